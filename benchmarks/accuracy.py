@@ -12,8 +12,8 @@ from benchmarks.common import scratch
 from nfhil.bench.load import Bench, load_bench
 from nfhil.cli.compare import study_table
 from nfhil.sim.lab import noise_source, seeded_channel
-from nfhil.training.driver import drive
-from nfhil.training.registry import find_strategy
+from nfhil.strategies.registry import find_strategy
+from nfhil.strategies.runner import drive
 
 SPOT = nfhil.Position(0, 3)
 

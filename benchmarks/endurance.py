@@ -11,7 +11,7 @@ import numpy as np
 import nfhil
 from benchmarks.common import NFHIL, cost_of, scratch, variant
 from nfhil.bench.load import load_bench
-from nfhil.sim.served import serve
+from nfhil.sim.emulator import serve
 
 KILLS = 50
 

@@ -12,9 +12,9 @@ import numpy as np
 import nfhil
 from benchmarks.common import NFHIL, scratch
 from nfhil.bench.load import Bench, load_bench
-from nfhil.bench.settings import FaultName
+from nfhil.bench.simulation_settings import FaultName
+from nfhil.sim.emulator import serve
 from nfhil.sim.lab import VirtualLab
-from nfhil.sim.served import serve
 
 LASTING = (
     "silent-board",

@@ -10,12 +10,12 @@ import numpy as np
 from benchmarks.common import NFHIL, cost_of, scratch, variant
 from nfhil.bench.load import Bench, load_bench
 from nfhil.codebook.tree import ROOT
-from nfhil.physics.types import Complexes, Reals
+from nfhil.model.types import Complexes, Reals
 from nfhil.sim.lab import noise_source, seeded_channel
-from nfhil.training.adaptive import adaptive
-from nfhil.training.driver import drive
-from nfhil.training.hierarchical import tree_for
-from nfhil.training.protocol import Probes
+from nfhil.strategies.adaptive import adaptive
+from nfhil.strategies.hierarchical import tree_for
+from nfhil.strategies.protocol import Probes
+from nfhil.strategies.runner import drive
 
 
 def commands() -> None:

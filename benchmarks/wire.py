@@ -16,10 +16,10 @@ import nfhil
 from benchmarks.common import emulator, scratch, variant
 from nfhil.bench.load import Bench, load_bench
 from nfhil.codebook.beams import Beams
-from nfhil.receiver.driver import Receiver
-from nfhil.receiver.power import power_of
-from nfhil.receiver.settings import ReceiverSettings
-from nfhil.receiver.wire import write_header
+from nfhil.devices.radio.receiver import Receiver
+from nfhil.devices.radio.samples import power_of
+from nfhil.devices.radio.settings import ReceiverSettings
+from nfhil.devices.radio.tag_header import write_header
 from nfhil.sim.lab import seeded_channel
 
 DELAY_S, READINGS = 0.07, 2000
@@ -38,7 +38,7 @@ def _plain_loop_s(bench: Bench, beams: Beams) -> float:
         radio.connect(bench.settings.receiver.address)
         start = time.perf_counter()
         for beam in beams:
-            port.write(bench.protocol.wire_bytes(bench.protocol.values_of(beam)))
+            port.write(bench.commands.wire_bytes(bench.commands.values_of(beam)))
             port.readline()
             time.sleep(DELAY_S + 0.005)
             while radio.poll(0):
@@ -73,7 +73,7 @@ def sweep(folder: Path) -> None:
         run, spent = _timed_sweep(path, targets, folder / "run")
         beams = bench.array.realise(targets)
         plain_s = _plain_loop_s(load_bench(path), beams[:200])
-    sizes = [len(bench.protocol.wire_bytes(bench.protocol.values_of(beam))) + len("OK\n") for beam in beams]
+    sizes = [len(bench.commands.wire_bytes(bench.commands.values_of(beam))) + len("OK\n") for beam in beams]
     floor_s = np.mean(sizes) * bench.profile.link.seconds_per_byte + 0.005
     expected, found = np.sqrt(channel.power(run.weights) + channel.noise_power), np.sqrt(run.powers)
     errors = abs(found / np.median(found / expected) - expected) / expected.max()

@@ -11,11 +11,12 @@ from nfhil.version import __version__
 
 if TYPE_CHECKING:
     from nfhil.api import calibrate, compare, open_bench, train
-    from nfhil.physics.geometry import Position
-    from nfhil.run.result import Result
-    from nfhil.run.session import Session
-    from nfhil.run.stored import Run, load_run
-    from nfhil.training.protocol import Estimate, Task
+    from nfhil.engine.session import Session
+    from nfhil.inference.outcome import Estimate
+    from nfhil.model.geometry import Position
+    from nfhil.store.result import Result
+    from nfhil.store.run import Run, load_run
+    from nfhil.strategies.protocol import Task
 
 __all__ = [
     "DeviceError",
@@ -42,13 +43,13 @@ _HOMES = {
     "compare": "api",
     "open_bench": "api",
     "train": "api",
-    "Position": "physics.geometry",
-    "Result": "run.result",
-    "Session": "run.session",
-    "Run": "run.stored",
-    "load_run": "run.stored",
-    "Estimate": "training.protocol",
-    "Task": "training.protocol",
+    "Position": "model.geometry",
+    "Result": "store.result",
+    "Session": "engine.session",
+    "Run": "store.run",
+    "load_run": "store.run",
+    "Estimate": "inference.outcome",
+    "Task": "strategies.protocol",
 }
 
 

@@ -5,18 +5,20 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from nfhil.bench.load import PathLike, load_bench
+from nfhil.acquire.function_rig import Measure
+from nfhil.bench.load import Bench, PathLike, load_bench
 from nfhil.bench.places import Place, position_of
+from nfhil.engine.equipment import Equipment
+from nfhil.engine.execute import Job, execute
+from nfhil.engine.jobs import calibration_job, resumed_job, training_job
+from nfhil.engine.recorder import Observer
+from nfhil.engine.session import Session, open_session
 from nfhil.errors import InputError
-from nfhil.run.engine import execute
-from nfhil.run.jobs import calibration_job, resumed_job, training_job
-from nfhil.run.offline import Measure
-from nfhil.run.recorder import Observer
-from nfhil.run.result import Result
-from nfhil.run.rigs import truth_for
-from nfhil.run.session import Session, open_session
-from nfhil.run.stored import read_result
-from nfhil.training.protocol import Strategy
+from nfhil.model.geometry import Position
+from nfhil.sim.simulated_bench import SimulatedBench
+from nfhil.store.result import Result
+from nfhil.store.run import read_result
+from nfhil.strategies.protocol import Strategy
 
 DEFAULT_BENCH = "lab64"
 DEFAULT_STRATEGY = "hierarchical"
@@ -50,7 +52,9 @@ def train(
     if resume is None:
         loaded = load_bench(DEFAULT_BENCH if bench is None else bench, calibration, codebook)
         chosen = DEFAULT_STRATEGY if strategy is None else strategy
-        return execute(training_job(loaded, chosen, measure, out, simulate, seed=seed or 0, **plan), progress)
+        return _execute(
+            training_job(loaded, chosen, measure, out, simulate, seed=seed or 0, **plan), measure, progress
+        )
     fixed = {**plan, "seed": seed, "calibration": calibration, "codebook": codebook, "out": out}
     job = resumed_job(Path(resume), bench, strategy, measure)
     for name, value in (fixed | {"simulate": simulate or None}).items():
@@ -60,7 +64,7 @@ def train(
             )
     if finished := read_result(Path(resume)):
         finished.warnings.append("This run was already complete, so the board was not touched.")
-    return finished or execute(job, progress)
+    return finished or _execute(job, measure, progress)
 
 
 def calibrate(
@@ -81,7 +85,17 @@ def calibrate(
     """
     loaded = load_bench(bench, uncalibrated=True)
     job = calibration_job(loaded, at, out, measure, run_dir, simulate, seed=seed, budget=budget)
-    return execute(job, progress)
+    return _execute(job, measure, progress)
+
+
+def _execute(job: Job, measure: Measure | None, progress: Observer | None) -> Result:
+    is_simulated = job.plan.source == "simulation"
+    simulation = SimulatedBench(job.bench, job.plan.seed, job.spot) if is_simulated else None
+    return execute(job, Equipment(simulation, measure), progress)
+
+
+def equipment_for(bench: Bench, simulate: bool, seed: int = 0, at: Position | None = None) -> Equipment:
+    return Equipment(SimulatedBench(bench, seed, at) if simulate or bench.is_simulated else None)
 
 
 def compare(
@@ -131,4 +145,4 @@ def open_bench(
     """
     loaded = load_bench(bench, calibration)
     spot = None if at is None else position_of(at, loaded.array.geometry)
-    return open_session(loaded, truth_for(loaded, simulate, seed, spot), seed)
+    return open_session(loaded, equipment_for(loaded, simulate, seed, spot))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from nfhil.physics.geometry import Position
+    from nfhil.model.geometry import Position
     from nfhil.sim.lab import VirtualLab
 
 
@@ -78,7 +78,7 @@ def virtual_bench(
         return
     from nfhil.bench.load import load_bench
     from nfhil.files.locate import shipped_or_user
-    from nfhil.sim.served import serve
+    from nfhil.sim.emulator import serve
 
     settings: dict[str, Any] = {"bench": "lab64", "at": None, "seed": 0}
     for marker in reversed(list(request.node.iter_markers("nfhil"))):

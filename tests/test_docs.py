@@ -11,10 +11,11 @@ import pytest
 import typer
 from pydantic import BaseModel
 
-from nfhil.bench.settings import BenchSettings, FaultName
-from nfhil.bench.states import read_states
-from nfhil.board.profile import Profile
+from nfhil.bench.settings import BenchSettings
+from nfhil.bench.shifter_states import read_states
+from nfhil.bench.simulation_settings import FaultName
 from nfhil.cli import app
+from nfhil.devices.boards.language.profile import Profile
 from tests.support import ROOT, cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

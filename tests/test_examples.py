@@ -2,7 +2,7 @@ import runpy
 import shutil
 import sys
 
-from tests.run.test_closed_loop import served
+from tests.engine.test_closed_loop import served
 from tests.support import ROOT, small_bench
 
 EXAMPLES = ROOT / "examples"

@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 
 from nfhil import limits
-from nfhil.bench.calibration import CalibratedArray, Calibration, read_calibration
-from nfhil.bench.designed import read_codebook
+from nfhil.bench.calibration_file import CalibratedArray, Calibration, read_calibration
+from nfhil.bench.codebook_file import read_codebook
 from nfhil.bench.settings import ArraySettings, BenchSettings
-from nfhil.bench.states import read_states
-from nfhil.board.profile import Profile, load_profile
-from nfhil.board.protocol import Protocol
+from nfhil.bench.shifter_states import read_states
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.codebook.shifter import Shifter
 from nfhil.codebook.tree import Tree
+from nfhil.devices.boards.language.command_set import CommandSet
+from nfhil.devices.boards.language.profile import Profile, load_profile
 from nfhil.errors import InputError
 from nfhil.files.locate import shipped_or_user, user_path
 from nfhil.files.settings import read_toml, validate
-from nfhil.physics.geometry import LIGHT_M_S, Geometry
-from nfhil.physics.grid import Region
-from nfhil.training.protocol import Task
+from nfhil.model.geometry import LIGHT_M_S, Geometry
+from nfhil.model.grid import Region
+from nfhil.strategies.protocol import Task
 
 PathLike = str | os.PathLike[str]
 
@@ -55,7 +55,7 @@ class Bench:
 
     def real_use_warnings(self) -> list[str]:
         """What is doubtful about using this bench on real devices."""
-        if self.calibration is None or not self.calibration.simulated:
+        if self.calibration is None or not self.calibration.simulated or self.settings.simulation.served:
             return []
         return ["The calibration was made in simulation, so it does not describe a real array."]
 
@@ -72,7 +72,7 @@ class Bench:
         return CalibratedArray.of(self.array, self.channel_of_element)
 
     @cached_property
-    def protocol(self) -> Protocol:
+    def commands(self) -> CommandSet:
         """The profile compiled for this array. Only a bench that speaks to a board needs it."""
         phase, array = self.profile.phase, self.array
         states = len(array.shifter.states)
@@ -90,13 +90,13 @@ class Bench:
             )
         if array.shifter.switchable and phase.off is None:
             raise InputError("array.element_switches needs a profile with phase.off.", remedy)
-        return Protocol(self.profile, array, self.channel_of_element)
+        return CommandSet(self.profile, array, self.channel_of_element)
 
     @cached_property
     def route(self) -> str:
         """What applies the digital weights."""
         route = self.settings.digital.route if self.settings.digital else "board"
-        if self.array.chains > 1 and route == "board" and not self.protocol.carries_weights:
+        if self.array.chains > 1 and route == "board" and not self.commands.carries_weights:
             raise InputError(
                 f"The array has {self.array.chains} RF chains, and its digital weights would reach nothing.",
                 'Put {weights} in the profile, or give [digital] route = "flowgraph" or "combine".',

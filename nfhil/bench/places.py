@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from nfhil.errors import InputError
-from nfhil.physics.geometry import Geometry, Position
+from nfhil.model.geometry import Geometry, Position
 
 Place = Position | str | Sequence[float]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import tomli_w
 
 from nfhil.bench.load import Bench
-from nfhil.bench.states import write_states
+from nfhil.bench.shifter_states import write_states
 from nfhil.files.atomic import replacing, write_json, write_text
 from nfhil.files.locate import shipped_names, user_path
 

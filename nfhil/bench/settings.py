@@ -5,39 +5,14 @@ from typing import Annotated, Literal, Self, TypeVar
 from pydantic import AfterValidator, Field, model_validator
 
 from nfhil import limits
-from nfhil.files.settings import Count, Index, OneOrMany, Positive, Section
-from nfhil.physics.geometry import LIGHT_M_S
-from nfhil.receiver.settings import Endpoint, ReceiverSettings
-from nfhil.training.settings import TrainingSettings
+from nfhil.bench.simulation_settings import Coordinates, SimulationSettings
+from nfhil.devices.radio.settings import Endpoint, ReceiverSettings
+from nfhil.files.settings import Count, Index, Positive, Section
+from nfhil.model.geometry import LIGHT_M_S
+from nfhil.strategies.settings import TrainingSettings
 
 Number = TypeVar("Number")
 Two = Annotated[list[Number], Field(min_length=2, max_length=2)]
-
-BoardFaultName = Literal[
-    "lost-reply",
-    "late-reply",
-    "garbled-reply",
-    "partial-reply",
-    "error-reply",
-    "banner",
-    "reset",
-    "port-drop",
-    "silent-board",
-    "stuck-bit",
-    "frozen-beam",
-]
-RadioFaultName = Literal[
-    "radio-pause",
-    "radio-stall",
-    "radio-restart",
-    "dropped-samples",
-    "silent-radio",
-    "no-signal",
-    "nan",
-    "clipping",
-    "drift",
-]
-FaultName = Literal[BoardFaultName, RadioFaultName]
 
 
 def _ascending(ends: list[float]) -> list[float]:
@@ -63,8 +38,6 @@ def _in_front(feed: list[float]) -> list[float]:
 
 _Metres = Annotated[float, Field(ge=1e-3, le=1e7)]
 _Angles = Annotated[Two[Annotated[float, Field(ge=-90, le=90)]], AfterValidator(_ascending)]
-_Place = Annotated[list[Annotated[float, Field(ge=-1e7, le=1e7)]], Field(min_length=2, max_length=3)]
-_Unit = Annotated[float, Field(ge=0, lt=1)]
 
 
 class ArraySettings(Section):
@@ -73,7 +46,7 @@ class ArraySettings(Section):
     spacing_m: Positive | Two[Positive] | None = None
     phase_bits: Annotated[int, Field(ge=1, le=limits.PHASE_BITS)] | None = None
     rf_chains: Count = 1
-    feed_m: Annotated[_Place, Field(min_length=3), AfterValidator(_in_front)] | None = None
+    feed_m: Annotated[Coordinates, Field(min_length=3), AfterValidator(_in_front)] | None = None
     connection: Literal["full", "sub"] | None = None
     chain_of_element: list[Index] | None = None
     channel_of_element: list[Index] | None = None
@@ -129,23 +102,6 @@ class BoardSettings(Section):
 class DigitalSettings(Section):
     route: Literal["board", "flowgraph", "combine"]
     address: Endpoint | None = None
-
-
-class SimulationSettings(Section):
-    link: Literal["socket", "pty", "visa-socket", "visa-serial", "direct"] = "socket"
-    profile: str | None = None
-    wire_time: bool = True
-    delay_s: Annotated[float, Field(ge=0, le=5)] = 0.02
-    snr_db: Annotated[float, Field(ge=-100, le=200)] = 10.0
-    fading: bool = False
-    at: _Place | None = None
-    reflections: Annotated[int, Field(ge=0, le=1000)] = 0
-    reflected_share: _Unit = 0.5
-    phase_error_deg: Annotated[float, Field(ge=0, le=180)] = 0.0
-    gain_error_db: Annotated[float, Field(ge=0, le=20)] = 0.0
-    dead_elements: list[Index] = Field(default_factory=list)
-    hardware_seed: Index = 0
-    faults: dict[FaultName, Annotated[list[Index], OneOrMany]] = Field(default_factory=dict)
 
 
 class BenchSettings(Section):

@@ -14,14 +14,15 @@ def check(
       nfhil check lab64
     """
     with command(as_json, verbose) as output:
+        from nfhil.api import equipment_for
         from nfhil.bench.load import load_bench
-        from nfhil.run.check import check_bench
-        from nfhil.run.rigs import reachable, truth_for
+        from nfhil.engine.check import check_bench
+        from nfhil.engine.opening import reachable
 
         loaded = load_bench(bench)
-        truth = truth_for(loaded, simulate, 0)
-        say("Checking the virtual bench ..." if truth else "Checking ...")
-        with reachable(loaded, truth, 0) as devices:
+        equipment = equipment_for(loaded, simulate)
+        say("Checking the virtual bench ..." if equipment.simulation else "Checking ...")
+        with reachable(loaded, equipment) as devices:
             findings = check_bench(devices)
         lines = [
             f"{finding.status:<8}{finding.step:<24}{finding.detail}"

@@ -30,10 +30,10 @@ def design(
     with command(as_json) as output:
         from dataclasses import replace
 
-        from nfhil.bench.export import export_codewords, require_exportable
+        from nfhil.bench.codebook_export import export_codewords, require_exportable
         from nfhil.bench.load import load_bench
-        from nfhil.codebook.whole import design_region, design_tree
-        from nfhil.training.hierarchical import tree_for
+        from nfhil.codebook.full_design import design_region, design_tree
+        from nfhil.strategies.hierarchical import tree_for
 
         loaded = replace(load_bench(bench, calibration), codebook_path=None)
         require_exportable(loaded, out)

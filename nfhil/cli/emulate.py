@@ -25,9 +25,9 @@ def emulate(
     """
     with command(as_json) as output:
         from nfhil.bench.load import load_bench
+        from nfhil.engine.interrupts import interruptible
         from nfhil.report.wording import describe_place
-        from nfhil.run.signals import interruptible
-        from nfhil.sim.served import serve
+        from nfhil.sim.emulator import serve
 
         loaded = load_bench(bench)
         with (

@@ -19,7 +19,7 @@ def export(
       nfhil export runs/first --out first.mat
     """
     with command(as_json) as output:
-        from nfhil.run.stored import load_run
+        from nfhil.store.run import load_run
 
         load_run(folder).export(out)
         output.result({"file": str(out.absolute())}, f"Wrote {out}")

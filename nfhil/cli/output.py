@@ -13,7 +13,7 @@ import typer
 from nfhil.errors import NfhilError
 
 if TYPE_CHECKING:
-    from nfhil.run.result import Result
+    from nfhil.store.result import Result
 
 INTERRUPTED = 130
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from nfhil.cli.output import say
 
 if TYPE_CHECKING:
-    from nfhil.run.recorder import Observer, Progress
+    from nfhil.engine.recorder import Observer, Progress
 
 Show = Callable[[str, int, int | None, str], None]  # stage, done, total, remark
 
@@ -70,7 +70,7 @@ def _lines() -> Iterator[Show]:
 
 @contextmanager
 def watching_run(*, plain: bool) -> Iterator["Observer"]:
-    from nfhil.run.rig import decibels
+    from nfhil.acquire.rig import decibels
 
     with _bar() if sys.stderr.isatty() and not plain else _lines() as show:
 

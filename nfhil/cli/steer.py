@@ -17,17 +17,17 @@ def steer(
       nfhil steer lab64 --at=-20,2.5
     """
     with command(as_json, verbose) as output:
+        from nfhil.api import equipment_for
         from nfhil.bench.load import load_bench
         from nfhil.bench.places import position_of
+        from nfhil.engine import steering
         from nfhil.report.wording import describe_place
-        from nfhil.run import steering
-        from nfhil.run.records import pairs
-        from nfhil.run.rigs import truth_for
+        from nfhil.store.records import pairs
 
         loaded = load_bench(bench, calibration)
         place = position_of(at, loaded.array.geometry)
-        truth = truth_for(loaded, simulate, 0, place)
-        beam = steering.steer(loaded, truth, place)
+        equipment = equipment_for(loaded, simulate, 0, place)
+        truth, beam = equipment.simulation, steering.steer(loaded, equipment, place)
         shortfall_db = steering.shortfall_db(loaded.array, beam, place)
         lines = {
             "Focused on": describe_place(place),
@@ -35,7 +35,7 @@ def steer(
         }
         if truth is None and loaded.route == "combine":
             lines["Combine with"] = ", ".join(f"{weight:.4f}" for weight in beam.digital[0])
-        loss_db = truth.loss_db(beam.weights[0], loaded.array) if truth else None
+        loss_db = truth.loss_db(beam.weights[0]) if truth else None
         if truth is not None:
             lines["Simulated loss"] = f"{loss_db:.2f} dB against the best possible beam there"
         content = {"at": vars(place), "quantization_loss_db": shortfall_db, "loss_db": loss_db}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nfhil.physics.types import Complexes, Integers
+from nfhil.model.types import Complexes, Integers
 
 
 @dataclass(frozen=True, eq=False)

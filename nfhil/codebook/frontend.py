@@ -9,8 +9,8 @@ import numpy as np
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.hybrid import decompose
 from nfhil.codebook.shifter import Shifter
-from nfhil.physics.geometry import Geometry
-from nfhil.physics.types import Complexes, Integers, Reals
+from nfhil.model.geometry import Geometry
+from nfhil.model.types import Complexes, Integers, Reals
 
 _CHUNK_WEIGHTS = 1 << 15
 

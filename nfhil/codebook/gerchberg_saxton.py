@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from nfhil.codebook.frontend import FrontEnd, unit_norm
-from nfhil.physics.grid import lattice, shape_of
-from nfhil.physics.types import Complexes, Reals
+from nfhil.model.grid import lattice, shape_of
+from nfhil.model.types import Complexes, Reals
 
 ITERATIONS = 20
 _POINTS_PER_BEAMWIDTH = np.array([2, 2, 4])

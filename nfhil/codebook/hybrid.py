@@ -8,7 +8,7 @@ start. Chains that are not needed keep a digital weight of zero.
 import numpy as np
 
 from nfhil.codebook.shifter import Shifter
-from nfhil.physics.types import Complexes, Integers, Reals
+from nfhil.model.types import Complexes, Integers, Reals
 
 TOLERANCE = 1e-6  # squared error of a unit-norm codeword: -60 dB
 _ROUNDS = 12

@@ -5,7 +5,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from nfhil.physics.types import Complexes, Integers, Reals
+from nfhil.model.types import Complexes, Integers, Reals
 
 _LOOKUP_BINS = 1 << 14
 

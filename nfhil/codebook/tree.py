@@ -11,10 +11,10 @@ import numpy as np
 from nfhil import limits
 from nfhil.codebook import gerchberg_saxton
 from nfhil.codebook.beams import Beams
+from nfhil.codebook.cache import stored
 from nfhil.codebook.frontend import FrontEnd
-from nfhil.codebook.store import stored
-from nfhil.physics.grid import Grid, RangeSpacing, Region, Shape, shape_of
-from nfhil.physics.types import Complexes, Integers
+from nfhil.model.grid import Grid, RangeSpacing, Region, Shape, shape_of
+from nfhil.model.types import Complexes, Integers
 
 ROOT = np.zeros(3, int)
 _DESIGN_REVISION = 1  # part of the cache key: raise it when the same inputs give other codewords

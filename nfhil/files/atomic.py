@@ -1,5 +1,6 @@
 """Writing a file so that a reader sees all of it or none of it."""
 
+import errno
 import json
 import os
 import uuid
@@ -62,4 +63,10 @@ def require_suffix(path: Path, suffixes: tuple[str, ...]) -> str:
 
 
 def unwritable(path: Path, error: OSError) -> InputError:
-    return InputError(f"Cannot write {path}: {error.strerror}.", "Free some space, or choose another place.")
+    if isinstance(error, PermissionError):  # also how Windows refuses a file that another program has open
+        remedy = "Close it in any program that has it open, such as Excel, and check its permissions."
+    elif error.errno in (errno.ENOSPC, getattr(errno, "EDQUOT", None)):
+        remedy = "Free some space, or choose another place."
+    else:
+        remedy = "Check the path, or choose another place."
+    return InputError(f"Cannot write {path}: {error.strerror}.", remedy)

@@ -12,18 +12,21 @@ from nfhil.files.atomic import replacing
 from nfhil.files.text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_UNITS = {"deg": "deg", "degree": "deg", "degrees": "deg", "grad": "deg", "rad": "rad", "db": "db", "m": "m"}
+
+Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
-def read_state_columns(path: Path) -> dict[str, list[float]]:
-    """The numeric columns of a table with a `state` column, ordered by state.
+def read_columns(path: Path, key: str, example: str) -> dict[str, list[float]]:
+    """The numeric columns of the table whose header has the column `key`.
 
     Names are folded: "Phase (deg)" becomes `phase_deg`. If no cell starts with a number, a column is a note.
     """
-    header, rows = _find_table(path)
+    header, rows = _find_table(path, key, example)
     columns: dict[str, list[float]] = {}
     for place, name in enumerate(header):
         cells = [(line, row[place] if place < len(row) else "") for line, row in rows]
-        if not name or (name != "state" and not any(_NUMBER.match(cell) for _, cell in cells)):
+        if not name or (name != key and not any(_NUMBER.match(cell) for _, cell in cells)):
             continue
         if name in columns:
             raise InputError(f"{path} has two columns named '{name}'.", "Remove or rename one.")
@@ -34,6 +37,12 @@ def read_state_columns(path: Path) -> dict[str, list[float]]:
                 f"{path}, line {line} has more cells than the header.",
                 "With decimal commas, separate the cells with semicolons.",
             )
+    return columns
+
+
+def read_state_columns(path: Path) -> dict[str, list[float]]:
+    """The other columns of a table with a `state` column, ordered by state."""
+    columns = read_columns(path, "state", "state,phase_deg")
     states = columns.pop("state")
     if not states or sorted(states) != list(range(len(states))):
         raise InputError(
@@ -44,7 +53,7 @@ def read_state_columns(path: Path) -> dict[str, list[float]]:
     return {name: [values[row] for row in order] for name, values in columns.items()}
 
 
-def _find_table(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
+def _find_table(path: Path, key: str, example: str) -> tuple[list[str], list[Row]]:
     text = read_text(path)
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -52,12 +61,43 @@ def _find_table(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
         except csv.Error:
             continue
-        rows = [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")]
+        rows = [(line, row) for line, row in rows if any(row) and not _is_comment(row)]
         for place, (_, row) in enumerate(rows):
-            header = [re.sub(r"[\W_]+", "_", cell.lower().replace("°", "deg")).strip("_") for cell in row]
-            if "state" in header and sum(map(bool, header)) > 1:
-                return header, rows[place + 1 :]
-    raise InputError(f"{path} has no header with a 'state' column.", "Add one, such as: state,phase_deg")
+            header, body = _with_units([_folded(cell) for cell in row], rows[place + 1 :])
+            if key in header and sum(map(bool, header)) > 1:
+                return header, _up_to_end(path, body)
+    raise InputError(f"{path} has no header with a '{key}' column.", f"Add one, such as: {example}")
+
+
+def _folded(cell: str) -> str:
+    return re.sub(r"[\W_]+", "_", cell.lower().replace("°", "deg")).strip("_")
+
+
+def _is_comment(row: list[str]) -> bool:
+    """Analysers mark their comments with !, and open their data with BEGIN."""
+    return row[0].startswith(("#", "!")) or row[0].upper().split()[:1] == ["BEGIN"]
+
+
+def _with_units(header: list[str], body: list[Row]) -> tuple[list[str], list[Row]]:
+    """A row of units under the header joins it: `phase` over "deg" is `phase_deg`."""
+    cells = body[0][1] if body else []
+    units = [_UNITS.get(_folded(cell), "") for cell in cells]
+    if any(_NUMBER.match(cell) for cell in cells):
+        return header, body
+    named = [
+        name if not unit or unit in name.split("_") else f"{name}_{unit}"
+        for name, unit in zip(header, units + [""] * len(header), strict=False)
+    ]
+    return named, body[1:] if len(cells) > 1 else body
+
+
+def _up_to_end(path: Path, body: list[Row]) -> list[Row]:
+    end = next((place for place, (_, row) in enumerate(body) if row[0].upper().split()[:1] == ["END"]), None)
+    if end is not None and body[end + 1 :]:
+        raise InputError(
+            f"{path} goes on after its END, at line {body[end + 1][0]}.", "Keep one block of data."
+        )
+    return body[:end]
 
 
 def _number(cell: str) -> float | None:

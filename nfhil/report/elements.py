@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from nfhil.physics.geometry import Geometry
-from nfhil.physics.types import Complexes, Reals
+from nfhil.model.geometry import Geometry
+from nfhil.model.types import Complexes, Reals
 from nfhil.report import style
 
 

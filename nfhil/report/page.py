@@ -10,20 +10,20 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
+from nfhil.acquire.rig import decibels
 from nfhil.bench.load import Bench, load_bench
 from nfhil.files.atomic import write_text
 from nfhil.files.text import read_text
-from nfhil.physics.geometry import Position
+from nfhil.model.geometry import Position
 from nfhil.report import style
 from nfhil.report.elements import calibration_figure, phases_figure
 from nfhil.report.pattern import pattern_figure
 from nfhil.report.search import Shown, layers_figure, progress_figure, time_figure
 from nfhil.report.wording import describe_place, describe_result
-from nfhil.run import folder as folders
-from nfhil.run.journal import read_events
-from nfhil.run.records import Record, read_records
-from nfhil.run.rig import decibels
-from nfhil.run.stored import Run, load_run
+from nfhil.store import folder as folders
+from nfhil.store.journal import read_events
+from nfhil.store.records import Record, read_records
+from nfhil.store.run import Run, load_run
 
 _HEADLINES = {
     "done": "Finished",

@@ -11,7 +11,7 @@ from nfhil.bench.load import load_bench
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.files.atomic import write_json
 from nfhil.files.tables import write_records
-from nfhil.physics.types import Reals
+from nfhil.model.types import Reals
 from nfhil.report import style
 from nfhil.report.comparison import draw_sweep
 from nfhil.report.pattern import FLOOR_DB, draw, gain_db

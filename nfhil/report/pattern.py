@@ -6,9 +6,9 @@ from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
 from nfhil.codebook.frontend import FrontEnd
-from nfhil.physics.geometry import Position
-from nfhil.physics.grid import Region
-from nfhil.physics.types import Complexes, Reals
+from nfhil.model.geometry import Position
+from nfhil.model.grid import Region
+from nfhil.model.types import Complexes, Reals
 from nfhil.report import style
 
 FLOOR_DB = -30.0

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from nfhil.inference.outcome import Estimate
 from nfhil.report import style
-from nfhil.training.protocol import Estimate
 
 _MOST_POINTS = 5000
 _MOST_PANELS = 11

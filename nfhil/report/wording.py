@@ -2,9 +2,9 @@
 
 import math
 
-from nfhil.physics.geometry import Position
-from nfhil.run.result import Result
-from nfhil.training.protocol import Estimate
+from nfhil.inference.outcome import Estimate
+from nfhil.model.geometry import Position
+from nfhil.store.result import Result
 
 
 def describe_place(place: Position | Estimate) -> str:

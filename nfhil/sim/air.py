@@ -7,7 +7,7 @@ from collections import deque
 import numpy as np
 
 from nfhil.codebook.frontend import FrontEnd, unit_norm
-from nfhil.physics.types import Complexes, Integers, Reals
+from nfhil.model.types import Complexes, Integers, Reals
 from nfhil.sim.channel import Channel
 
 

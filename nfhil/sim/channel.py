@@ -8,8 +8,8 @@ import numpy as np
 from nfhil.bench.load import Bench
 from nfhil.bench.places import position_of
 from nfhil.codebook.frontend import FrontEnd
-from nfhil.physics.geometry import Position
-from nfhil.physics.types import Complexes, Reals
+from nfhil.model.geometry import Position
+from nfhil.model.types import Complexes, Reals
 
 
 @dataclass(frozen=True, eq=False)

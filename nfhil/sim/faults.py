@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import get_args
 
-from nfhil.bench.settings import FaultName
+from nfhil.bench.simulation_settings import FaultName
 from nfhil.errors import InputError
 from nfhil.files.locate import nearest
 

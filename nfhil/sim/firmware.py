@@ -2,34 +2,34 @@
 
 from collections.abc import Callable
 
-from nfhil.board.protocol import Protocol, Step
-from nfhil.board.template import Values
+from nfhil.devices.boards.language.command_set import CommandSet, Step
+from nfhil.devices.boards.language.template import Values
 
 IDENTITY = b"nfhil virtual board"
 
 
 class Firmware:
     def __init__(
-        self, protocol: Protocol, apply: Callable[[Values], None], is_busy: Callable[[], bool]
+        self, commands: CommandSet, apply: Callable[[Values], None], is_busy: Callable[[], bool]
     ) -> None:
-        self._protocol, self._apply, self._is_busy = protocol, apply, is_busy
-        self.steps = [(name, step) for name, steps in protocol.steps.items() for step in steps]
-        self.held = protocol.blank()
-        self._incoming = protocol.blank()
+        self._commands, self._apply, self._is_busy = commands, apply, is_busy
+        self.steps = [(name, step) for name, steps in commands.steps.items() for step in steps]
+        self.held = commands.blank()
+        self._incoming = commands.blank()
         self._table: dict[int, Values] = {}
         self._next = 0
         self._complaint = b""
-        self._can_complain = any(step.replies for step in protocol.steps["set"])
+        self._can_complain = any(step.replies for step in commands.steps["set"])
 
     def reset(self) -> None:
         self._table.clear()
-        self._incoming = self._protocol.blank()
+        self._incoming = self._commands.blank()
         self._latch()
 
     def answer(self, body: bytes) -> bytes | None:
         """The reply to one frame's body, which may join several commands."""
-        replies = [self._obey(piece) for piece in self._protocol.sending.split(body)]
-        join = (self._protocol.profile.frame.join or "").encode()
+        replies = [self._obey(piece) for piece in self._commands.sending.split(body)]
+        join = (self._commands.profile.frame.join or "").encode()
         return join.join(reply for reply in replies if reply is not None) if any(replies) else None
 
     def _obey(self, command: bytes) -> bytes | None:
@@ -41,7 +41,7 @@ class Firmware:
                 step.send.read(command, values)
             except ValueError:
                 continue
-            steps = self._protocol.steps[name]
+            steps = self._commands.steps[name]
             self._next = place + 1 - (len(steps) if step is steps[-1] else 0)
             if name in ("set", "store", "select") and self._can_complain and self._is_busy():
                 return self._refusal(step, b"busy")
@@ -50,13 +50,13 @@ class Firmware:
             self._incoming = values
             self._act(name, step)
             return self._reply(step)
-        return self._refusal(self._protocol.steps["set"][0], b"bad command")
+        return self._refusal(self._commands.steps["set"][0], b"bad command")
 
     def _has_slot(self, operation: str, index: int) -> bool:
-        return index in self._table if operation == "select" else index < self._protocol.profile.table_size
+        return index in self._table if operation == "select" else index < self._commands.profile.table_size
 
     def _act(self, operation: str, step: Step) -> None:
-        steps = self._protocol.steps[operation]
+        steps = self._commands.steps[operation]
         carrying = [
             each for each in steps if each.send.fields or each.send.uses("weights") or each.send.uses("index")
         ]
@@ -66,7 +66,7 @@ class Firmware:
             self._table[self._incoming.index] = self._incoming.copy()
         elif operation == "select":
             self._incoming = self._table[self._incoming.index].copy()
-        if operation == "latch" or (operation in ("set", "select") and not self._protocol.steps["latch"]):
+        if operation == "latch" or (operation in ("set", "select") and not self._commands.steps["latch"]):
             self._latch()
 
     def _latch(self) -> None:

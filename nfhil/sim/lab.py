@@ -8,9 +8,9 @@ import numpy as np
 
 from nfhil.bench.load import Bench, profile_name
 from nfhil.bench.settings import BoardSettings, DigitalSettings
+from nfhil.devices.radio.settings import ReceiverSettings
 from nfhil.files.settings import Section
-from nfhil.physics.geometry import Position
-from nfhil.receiver.settings import ReceiverSettings
+from nfhil.model.geometry import Position
 from nfhil.sim.air import Air
 from nfhil.sim.board import VirtualBoard
 from nfhil.sim.channel import Channel, draw_channel
@@ -64,7 +64,9 @@ class VirtualLab:
     def _serve_board(self, bench: Bench, host: str) -> Port:
         simulation = bench.settings.simulation
         applies_weights = bench.array.chains > 1 and bench.route == "board"
-        board = VirtualBoard(bench.protocol, self.air, self.faults, applies_weights=applies_weights)
+        board = VirtualBoard(
+            bench.commands, self.air, self.faults, simulation.habits, applies_weights=applies_weights
+        )
         has_wire = simulation.wire_time and simulation.link not in ("direct", "visa-socket")
         seconds_per_byte = bench.profile.link.seconds_per_byte if has_wire else 0.0
         if simulation.link in ("pty", "visa-serial"):

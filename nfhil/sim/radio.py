@@ -9,9 +9,9 @@ from contextlib import suppress
 import numpy as np
 import zmq
 
-from nfhil.receiver import pmt
-from nfhil.receiver.faults import BadMessage
-from nfhil.receiver.settings import ReceiverSettings
+from nfhil.devices.radio import pmt
+from nfhil.devices.radio.faults import BadMessage
+from nfhil.devices.radio.settings import ReceiverSettings
 from nfhil.sim.air import Air
 from nfhil.sim.faults import Faults
 from nfhil.sim.sampler import Sampler
@@ -41,6 +41,8 @@ class VirtualRadio:
         self._items = max(1, round(self._rate_hz * _PACKET_S))
         self._samples_per_item = 1 if air.separate_chains else settings.vector_length
         self._context = zmq.Context()
+        # Before binding: a connection keeps the value of that moment, and closing would wait on it for ever.
+        self._context.linger = 0
         self._socket = self._context.socket(_TYPES[settings.socket])
         self._weights = self._context.socket(zmq.PULL)
         self._weights.maxmsgsize = self._socket.maxmsgsize = 1 << 20

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from nfhil.physics.types import Reals
-from nfhil.receiver import pmt, wire
-from nfhil.receiver.power import INT16_FULL_SCALE
-from nfhil.receiver.settings import ReceiverSettings
+from nfhil.devices.radio import pmt, tag_header
+from nfhil.devices.radio.samples import INT16_FULL_SCALE
+from nfhil.devices.radio.settings import ReceiverSettings
+from nfhil.model.types import Reals
 from nfhil.sim.air import Air
 from nfhil.sim.channel import complex_noise
 from nfhil.sim.faults import Faults
@@ -37,7 +37,7 @@ class Sampler:
         if settings.sink == "message":
             is_number = items.size == 1 and not settings.is_iq
             return [pmt.encode(float(items[0]) if is_number else pmt.Pair(None, items))]
-        data = (wire.write_header(offset) if settings.pass_tags else b"") + items.tobytes()
+        data = (tag_header.write_header(offset) if settings.pass_tags else b"") + items.tobytes()
         return [settings.key.encode(), data] if settings.key else [data]
 
     def _samples(self, times_s: Reals) -> np.ndarray:

@@ -10,11 +10,11 @@ from scipy.special import stdtrit
 
 from nfhil.bench.load import Bench
 from nfhil.errors import InputError
-from nfhil.physics.types import Reals
+from nfhil.model.types import Reals
+from nfhil.strategies.protocol import Strategy
+from nfhil.strategies.registry import TIME_DELAY, find_strategy, strategy_name
 from nfhil.study.settings import Condition, Study
 from nfhil.study.trial import PERFECT, Trial
-from nfhil.training.protocol import Strategy
-from nfhil.training.registry import TIME_DELAY, find_strategy, strategy_name
 
 Row = dict[str, Any]
 Advance = Callable[[int, int], None]  # how much is done, of how much

@@ -8,12 +8,12 @@ import numpy as np
 
 from nfhil.bench.load import Bench
 from nfhil.codebook import gerchberg_saxton
-from nfhil.physics.geometry import Position
-from nfhil.physics.grid import lattice, shape_of
-from nfhil.physics.types import Complexes, Reals
+from nfhil.model.geometry import Position
+from nfhil.model.grid import lattice, shape_of
+from nfhil.model.types import Complexes, Reals
+from nfhil.strategies.hierarchical import tree_for
 from nfhil.study.compare import Advance, Row, run_study
 from nfhil.study.settings import study_of
-from nfhil.training.hierarchical import tree_for
 
 BASELINES = [
     "perfect",

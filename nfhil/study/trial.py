@@ -1,18 +1,19 @@
 """One strategy on a run of users. Each user's numbers depend on the seed and that user alone."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from nfhil.bench.load import Bench
 from nfhil.codebook.frontend import unit_norm
-from nfhil.physics.types import Complexes, Reals
+from nfhil.model.types import Complexes, Reals
 from nfhil.sim.channel import Channel, draw_channel
+from nfhil.strategies.protocol import Strategy
+from nfhil.strategies.registry import TIME_DELAY, find_strategy
+from nfhil.strategies.runner import drive, one_thread
 from nfhil.study.settings import Condition, Study
 from nfhil.study.wideband import rainbow_for, read_pilots
-from nfhil.training.driver import drive, one_thread
-from nfhil.training.protocol import Strategy
-from nfhil.training.registry import TIME_DELAY, find_strategy
 
 PERFECT = "perfect"  # the bound that knows the channel; it is no strategy
 
@@ -29,6 +30,10 @@ class Trial:
         """Each user's measurements, rate and gain, shape (users, 3)."""
         with one_thread():
             return np.array([self._one(user) for user in users])
+
+    @cached_property
+    def _found(self) -> Strategy:
+        return find_strategy(self.strategy)
 
     def _one(self, user: int) -> tuple[float, float, float]:
         placing, noise, choices = (
@@ -53,7 +58,5 @@ class Trial:
         task = self.bench.task(
             choices, self.condition.budget, channel.noise_power if self.study.known_noise else None
         )
-        outcome, used = drive(
-            find_strategy(self.strategy), task, lambda probes: channel.read(probes.beams.weights, noise)
-        )
+        outcome, used = drive(self._found, task, lambda probes: channel.read(probes.beams.weights, noise))
         return outcome.beam.weights[0], used

@@ -6,13 +6,13 @@ import numpy as np
 
 from nfhil import limits
 from nfhil.bench.load import Bench
-from nfhil.codebook.store import memory
-from nfhil.physics.geometry import LIGHT_M_S
-from nfhil.physics.types import Complexes, Reals
+from nfhil.codebook.cache import memory
+from nfhil.model.geometry import LIGHT_M_S
+from nfhil.model.types import Complexes, Reals
 from nfhil.sim.channel import Channel, complex_noise
+from nfhil.strategies.stages.grid_sweep import grid_shape
 from nfhil.study.settings import Study
-from nfhil.training.exhaustive import grid_shape
-from nfhil.training.time_delay import Rainbow
+from nfhil.study.time_delay import Rainbow
 
 
 def rainbow_for(bench: Bench, study: Study, bandwidth_hz: float, budget: int | None) -> Rainbow:

@@ -8,7 +8,7 @@ import pytest
 import nfhil
 from nfhil.bench.load import load_bench
 from nfhil.bench.places import position_of
-from nfhil.bench.states import read_states
+from nfhil.bench.shifter_states import read_states
 from tests.support import RADIO, ROOT, small_bench, write_bench
 
 BENCH = """# Aufbau für 28 GHz, ±60°
@@ -46,6 +46,9 @@ def test_any_encoding_gives_the_same_bench_profile_and_table(encoding):
         "Messung vom 3. Mai,,\n\n" + STATES.replace("\n", "\n,,\n"),
         STATES.replace("state,phase_deg,loss_db", "State, Phase (deg), LOSS [dB]"),
         STATES.replace(",", "\t"),
+        STATES.replace("loss_db\n", "loss_db\n-,deg,dB\n"),
+        STATES.replace("phase_deg,loss_db\n", "Phase,Loss\n,[°],[dB]\n"),
+        "!CSV A.01.01\n!Keysight,N5224B\n\nBEGIN CH1_DATA\n" + STATES + "END\n",
         "gain_db,state,phase_deg,note\n-2.5,3,95,x\n-0.5,0,0,\n-1.5,1,-92.5,\n-0.5,2,179,\n",
     ],
 )
@@ -62,22 +65,14 @@ def test_a_table_as_a_spreadsheet_saves_it(text):
         (STATES.replace(".5\n", ".5 dB\n"), "no unit"),
         (STATES.replace("phase_deg", "phase_rad"), "phase_deg"),
         (STATES.replace("loss_db", "magnitude"), "magnitude"),
+        (STATES.replace("loss_db\n", "loss_db\n,rad,dB\n"), "phase_deg"),
+        (f"BEGIN\n{STATES}END\nBEGIN\n{STATES}END\n", "one block"),
         ("state,phase_deg\n0,0\n1,3.14\n", "degrees"),
     ],
 )
 def test_a_table_that_could_be_misread_is_refused(text, cause):
     with pytest.raises(nfhil.InputError, match=cause):
         read_states(saved("s.csv", text), 1e9)
-
-
-def test_touchstone_files_are_ordered_by_number_and_interpolated(tmp_path):
-    pytest.importorskip("skrf", reason="needs scikit-rf")
-    for volts, (size, phase) in {"0.5": (1, 170), "2": (0.5, 80), "10": (1, -10)}.items():
-        rows = f"5 0 0 {size} {phase} 0 0 0 0\n6 0 0 {size} {phase + 20} 0 0 0 0\n"
-        (tmp_path / f"V{volts}.s2p").write_text("# GHz S MA R 50\n" + rows)
-    assert read_states(tmp_path, 5.5e9) == pytest.approx([-1, 0.5j, 1])
-    with pytest.raises(nfhil.InputError, match="covers 5 to 6 GHz"):
-        read_states(tmp_path, 28e9)
 
 
 @pytest.mark.parametrize(

@@ -6,11 +6,11 @@ import pytest
 from nfhil.bench.load import load_bench
 from nfhil.codebook import gerchberg_saxton
 from nfhil.codebook.frontend import unit_norm
+from nfhil.codebook.full_design import design_region
 from nfhil.codebook.shifter import Shifter
 from nfhil.codebook.tree import ROOT
-from nfhil.codebook.whole import design_region
-from nfhil.physics.grid import Region
-from nfhil.training.hierarchical import tree_for
+from nfhil.model.grid import Region
+from nfhil.strategies.hierarchical import tree_for
 from tests.support import small_bench, spherical_wave
 
 

@@ -23,11 +23,15 @@ static void on_select(avr_irq_t *irq, uint32_t high, void *_) {
   if (high && selected) selected = 0, fputs("]", stderr);
 }
 
-// MISO is the far end of a 24-bit shift register.
+// MISO answers a read of an ADAR1000's scratch register with what was last written there.
 static void on_spi(avr_irq_t *irq, uint32_t value, void *_) {
+  static uint8_t scratch[4];
   fprintf(stderr, "%02X", value & 0xFF);
-  avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_SPI_GETIRQ(0), SPI_IRQ_INPUT), shifted >> 16 & 0xFF);
   shifted = shifted << 8 | (value & 0xFF);
+  int is_scratch = ++selected == 4 && (shifted >> 8 & 0xFFF) == 0x00A, chip = shifted >> 21 & 3;
+  int is_read = shifted >> 23 & 1;
+  if (is_scratch && !is_read) scratch[chip] = value;
+  avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_SPI_GETIRQ(0), SPI_IRQ_INPUT), is_scratch && is_read ? scratch[chip] : 0);
 }
 
 static void watch(uint32_t device, int line, avr_irq_notify_t notify, void *argument) {

@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 from nfhil.bench.load import load_bench
-from nfhil.board.driver import Board
-from nfhil.board.link import make_link
-from tests.board.scripted import beam_of, exchange, framed
+from nfhil.devices.boards.profile_board import ProfileBoard
+from nfhil.devices.links.link import make_link
+from tests.devices.boards.scripted import beam_of, exchange, framed
 from tests.support import ROOT, require, small_bench
 
 ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
@@ -48,13 +48,13 @@ def bridge(simulator, bench):
     bench = replace(bench, profile=bench.profile.model_copy(update={"link": patient}))
     near, far = os.openpty()
     tty.setraw(far)
-    link = make_link(os.ttyname(far), bench.profile)
+    link = make_link("board", os.ttyname(far), bench.profile.link)
     with (
         open("spi.log", "wb") as log,
         subprocess.Popen(simulator, stdin=near, stdout=near, stderr=log) as process,
     ):
         try:
-            board = Board(bench.protocol, link)
+            board = ProfileBoard(bench.commands, link)
             board.open()
             yield board, link
         finally:
@@ -93,13 +93,23 @@ def test_adar1000_is_started_loaded_and_read_back(simulator):
         board.set_beam(beam_of(bench, [64, 0, 0, 0, 0, 0, 32, 0], [1, 1]))
         board.self_test()
     writes = [transfer[1:7] for transfer in spi()]
-    assert writes[:8] == ["000081", "000018", "040055", "003860", "002E7F", "003408", "003516", "003120"]
-    assert (writes[12], writes[24:26], writes[36:38]) == (
+    assert " ".join(writes[:9]) == "000081 000018 040102 040055 003860 002E7F 003408 003516 003120"
+    assert (writes[14], writes[28:30], writes[40:42]) == (
         "200081",
         ["001421", "00153D"],
         ["20181F", "201920"],
     )
-    assert writes[40:] == ["002801", "202801", "000AA5", "800A00", "200AA5", "A00A00"]
+    assert writes[44:46] == ["002801", "202801"]
+    talking, at_reads = set(), []  # the chips whose serial output is on; chip 0's register 0 reaches all
+    for chip, is_read, register, value in (
+        (int(w[0], 16) >> 1 & 3, w[0] > "7", w[1:4], w[4:]) for w in writes
+    ):
+        if is_read:
+            at_reads.append(set(talking))
+        elif register == "000":
+            reached = {chip} if chip else {0, 1, 2, 3}
+            talking = talking | reached if value == "18" else talking - reached
+    assert (at_reads, talking) == ([{0}, {1}], set())
     assert board.faults == 0
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import nfhil
+from nfhil.bench.simulation_settings import Habits
 from nfhil.sim.air import Air
 from nfhil.sim.board import VirtualBoard
 from nfhil.sim.faults import Faults
@@ -51,7 +52,7 @@ def lab(python, kind, array):
         stack.callback(process.kill)
         addresses = process.stdout.readline().split()
         air = AirToGnuRadio(process, bench.array, channel, separate_chains=bool(array))
-        board = VirtualBoard(bench.protocol, air, Faults({}), applies_weights=False)
+        board = VirtualBoard(bench.commands, air, Faults({}), Habits(), applies_weights=False)
         port = stack.enter_context(closing(SocketPort(board, 10 / 115_200, "127.0.0.1")))
         yield {"profile": "text-serial", "port": port.serial_name}, addresses, air
 
@@ -93,14 +94,57 @@ def test_training_through_gnu_radio(python, kind, receiver, route):
     assert found == pytest.approx(expected, abs=0.03 * expected.max())
 
 
-def test_the_companion_files_compile(python, tmp_path):
-    sources = (ROOT / "configs" / "flowgraphs").glob("*.grc")
-    command = [python, shutil.which("grcc"), "-o", tmp_path, *sources]
+FLOWGRAPHS = ROOT / "configs" / "flowgraphs"
+SOURCES = {
+    "sdr": ["uhd.usrp_source(", "range(0,1)"],
+    "hybrid": ["uhd.usrp_source(", "range(0,2)", "(self.combiner, 'set_A')"],
+    "pluto": ["iio.fmcomms2_source_fc32(", "[True, True], 4096", "set_gain_mode(0, 'manual')"],
+    "pluto_hybrid": [
+        "[True, True, True, True], 4096",
+        "set_gain_mode(1, 'manual')",
+        "(self.combiner, 'set_A')",
+    ],
+    "rtlsdr": ["driver=rtlsdr", "set_gain_mode(0, False)"],
+}
+
+
+@pytest.mark.parametrize("path", sorted(FLOWGRAPHS.glob("*.grc")), ids=lambda path: path.stem)
+def test_each_companion_file_compiles_to_its_radios_own_block(python, tmp_path, path):
+    command = [python, shutil.which("grcc"), "-o", tmp_path, path]
     subprocess.run(
         command, check=True, capture_output=True, env={"HOME": str(tmp_path), "PATH": "/usr/bin:/bin"}
     )
-    hybrid, plain = (path.read_text() for path in sorted(tmp_path.glob("*.py")))
+    (code,) = (made.read_text() for made in tmp_path.glob("*.py"))
     sink = "pub_sink(gr.sizeof_gr_complex, 1, 'tcp://127.0.0.1:5555', 100, True"
-    assert sink in plain
-    assert sink in hybrid
-    assert "(self.combiner, 'set_A')" in hybrid
+    wanted = [*SOURCES[path.stem.removesuffix("_to_zmq")], sink, "freq - samp_rate / 8"]
+    assert [text for text in wanted if text not in code] == []
+    assert "set_antenna" not in code.replace('set_antenna("RX2"', "") and "set_dc_offset_mode" not in code
+
+
+# A real block would look for its radio, so each is replaced by a mock that has only the real one's methods.
+OPENING = """
+import sys
+from unittest import mock
+from gnuradio import iio, soapy, uhd
+import sdr_to_zmq
+for module, name in ((uhd, "usrp_source"), (iio, "fmcomms2_source_fc32"), (soapy, "source")):
+    setattr(module, name, mock.Mock(return_value=mock.Mock(spec=dir(getattr(module, name)), name=name)))
+sdr = sdr_to_zmq.open_sdr(sdr_to_zmq.arguments("").parse_args(sys.argv[1:]))
+print(sdr, sdr.mock_calls)
+"""
+
+
+@pytest.mark.parametrize(
+    ("driver", "channels", "calls"),
+    [
+        ("uhd", 2, ["usrp_source", "set_center_freq(999875000.0, 1)"]),
+        ("plutosdr", 2, ["fmcomms2", "set_frequency(999875000)", "(1, 'manual'),\n call.set_gain(1, 20)"]),
+        ("rtlsdr", 1, ["set_frequency(0, 999875000.0)", "set_gain_mode(0, False)"]),
+    ],
+)
+def test_the_script_opens_each_radios_own_block_off_dc(python, driver, channels, calls):
+    options = ["--driver", driver, "--channels", str(channels), "--frequency-hz", "1e9"]
+    done = subprocess.run(
+        [python, "-B", "-c", OPENING, *options], cwd=FLOWGRAPHS, capture_output=True, text=True
+    )
+    assert [call for call in calls if call not in done.stdout] == [], done.stderr

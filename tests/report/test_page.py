@@ -5,7 +5,7 @@ import pytest
 
 import nfhil
 from nfhil.report.page import write_report
-from tests.run.test_folder import DIRECT, JOURNAL, cut_short
+from tests.store.test_folder import DIRECT, JOURNAL, cut_short
 from tests.support import write_bench
 
 

@@ -8,7 +8,7 @@ from scipy.special import exp1
 
 import nfhil
 from nfhil.bench.load import load_bench
-from nfhil.physics.geometry import Position
+from nfhil.model.geometry import Position
 from nfhil.sim.lab import seeded_channel
 from nfhil.study.paper import cell_beams, convergence
 from nfhil.study.settings import study_of

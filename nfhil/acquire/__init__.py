@@ -1,0 +1,1 @@
+"""Ties each reading to its beam: delay, gating, retakes and level checks."""

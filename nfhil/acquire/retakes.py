@@ -1,0 +1,32 @@
+"""Trying again, a bounded number of times, what a passing fault has spoilt."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from nfhil.devices.interfaces import Note
+from nfhil.devices.radio.faults import Spoilt
+from nfhil.errors import DeviceError
+
+Value = TypeVar("Value")
+
+_TRIES = 6
+
+
+def note_retake(reason: Spoilt, failures: int, note: Note) -> None:
+    """Raises if `failures` in a row are too many."""
+    note("retake", {"cause": str(reason)})
+    if failures >= _TRIES:
+        raise DeviceError(
+            f"{reason} That spoilt {failures} tries in a row.",
+            "Check the cables, and lower the sample rate or the computer's load.",
+        )
+
+
+def retaking(action: Callable[[], Value], note: Note) -> Value:
+    failures = 0
+    while True:
+        try:
+            return action()
+        except Spoilt as reason:
+            failures += 1
+            note_retake(reason, failures, note)

@@ -1,0 +1,92 @@
+"""The calibration file: each element's error, and the array that it is for."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from nfhil.codebook.frontend import FrontEnd
+from nfhil.errors import InputError
+from nfhil.files.settings import Index, Section, read_json, validate
+from nfhil.model.geometry import LIGHT_M_S
+from nfhil.model.types import Complexes
+
+FORMAT = "nfhil-calibration"
+_STATE_TOLERANCE = 0.01  # about half a degree, so that a table saved with fewer digits still matches
+
+
+class CalibratedArray(Section):
+    elements: list[int]
+    frequency_hz: float
+    spacing_m: list[float]
+    feed_m: list[float] | None
+    states: int
+    rf_chains: int
+    channel_of_element: list[int]
+    # Each state's multiplier over that of state 0, as [real, imaginary]. Version 1 did not record it.
+    state_table: list[Annotated[list[float], Field(min_length=2, max_length=2)]] | None = None
+
+    @classmethod
+    def of(cls, array: FrontEnd, channel_of_element: list[int] | None) -> "CalibratedArray":
+        geometry, states = array.geometry, array.shifter.states
+        table = (states * np.exp(-1j * np.angle(states[0]))).round(5) + 0
+        return cls(
+            elements=[geometry.rows, geometry.columns],
+            frequency_hz=float(f"{LIGHT_M_S / geometry.wavelength_m:.12g}"),
+            spacing_m=list(geometry.spacing_m),
+            feed_m=None if geometry.feed_m is None else list(geometry.feed_m),
+            states=len(array.shifter.states),
+            rf_chains=array.chains,
+            channel_of_element=channel_of_element or list(range(array.elements)),
+            state_table=np.column_stack([table.real, table.imag]).tolist(),
+        )
+
+
+class Calibration(Section):
+    format: Literal["nfhil-calibration"] = "nfhil-calibration"
+    version: Literal[1, 2] = 2
+    made: str
+    simulated: bool
+    board: str
+    array: CalibratedArray
+    at: dict[str, float]
+    measurements: int
+    gain_db: list[Annotated[float, Field(ge=-200, le=60)]]
+    phase_deg: list[float]
+    dead_elements: list[Index]
+    check: dict[str, Any]
+
+    @property
+    def gains(self) -> Complexes:
+        return 10 ** (np.array(self.gain_db) / 20) * np.exp(1j * np.radians(self.phase_deg))
+
+
+def read_calibration(path: Path, wanted: CalibratedArray) -> Calibration:
+    content = read_json(path)
+    remedy = "Run `nfhil calibrate` on this bench."
+    if content.get("format") != FORMAT:
+        raise InputError(f"{path} is not a calibration file.", remedy)
+    calibration = validate(Calibration, content, path, remedy)
+    for name, value in wanted:
+        if name != "state_table" and not _agree(found := getattr(calibration.array, name), value):
+            raise InputError(
+                f"{path} is for another array: its {name} is {found!s:.40}, not {value!s:.40}.",
+                remedy,
+            )
+    table = calibration.array.state_table
+    if table is not None and not _agree(table, wanted.state_table, _STATE_TOLERANCE):
+        raise InputError(
+            f"{path} was made with other shifter states: array.states or the profile's phase.sign differs.",
+            remedy,
+        )
+    if {len(calibration.gain_db), len(calibration.phase_deg)} != {math.prod(wanted.elements)}:
+        raise InputError(f"{path} does not hold one gain and one phase for each element.", remedy)
+    return calibration
+
+
+def _agree(found: Any, wanted: Any, tolerance: float = 1e-9) -> bool:
+    if found is None or wanted is None or np.shape(found) != np.shape(wanted):
+        return found is wanted
+    return bool(np.allclose(found, wanted, rtol=1e-6, atol=tolerance))

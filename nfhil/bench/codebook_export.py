@@ -1,0 +1,70 @@
+"""Designed codewords in the formats that other programs and boards take."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from nfhil.bench.codebook_file import codebook_arrays
+from nfhil.bench.load import Bench
+from nfhil.codebook.full_design import Layer
+from nfhil.codebook.tree import Tree
+from nfhil.files.arrays import write_arrays
+from nfhil.files.atomic import replacing, require_suffix, require_writable
+from nfhil.files.tables import write_csv
+from nfhil.model.geometry import Position
+
+_SUFFIXES = (".npz", ".mat", ".csv", ".txt", ".bin")
+
+
+def require_exportable(bench: Bench, path: Path) -> None:
+    if require_suffix(path, _SUFFIXES) in (".txt", ".bin"):
+        bench.commands.wire_bytes(bench.commands.blank())
+    require_writable(path)
+
+
+def export_codewords(bench: Bench, path: Path, layers: list[Layer], tree: Tree | None) -> None:
+    """`tree` is None for one region's codeword, which is no codebook to train with."""
+    suffix = require_suffix(path, _SUFFIXES)
+    if suffix == ".csv":
+        header = [
+            "layer",
+            "index",
+            "angle_deg",
+            "elevation_deg",
+            "range_m",
+            "chain",
+            "digital_re",
+            "digital_im",
+        ]
+        write_csv(path, [*header, *(f"code_{n}" for n in range(bench.array.elements))], _rows(bench, layers))
+    elif suffix in (".txt", ".bin"):
+        as_hex = suffix == ".txt" and bench.profile.frame.binary
+        with replacing(path) as file:
+            for beam in (beam for layer in layers for beam in layer.beams):
+                words = bench.commands.wire_bytes(bench.commands.values_of(beam))
+                file.write(words.hex(" ").encode() + b"\n" if as_hex else words)
+    elif tree is not None:
+        write_arrays(path, codebook_arrays(tree, [layer.beams for layer in layers]))
+    else:
+        beam = layers[0].beams
+        write_arrays(path, {"codes": beam.codes[0], "digital": beam.digital[0], "weights": beam.weights[0]})
+
+
+def _rows(bench: Bench, layers: list[Layer]) -> Iterator[list[object]]:
+    """One row for each chain in use. A chain's cell is empty at an element that it does not feed."""
+    chain_of_element = bench.array.chain_of_element
+    for number, layer in enumerate(layers, 1):
+        for index, point in enumerate(layer.grid.centres(layer.grid.cells())):
+            place, codes = Position.at(point), layer.beams.codes[index]
+            for chain, weight in enumerate(layer.beams.digital[index]):
+                if chain_of_element is not None:
+                    cells = np.where(
+                        chain_of_element == chain, codes[0].astype(object), np.array(None)
+                    ).tolist()
+                elif weight:
+                    cells = codes[chain].tolist()
+                else:
+                    continue
+                where = (place.angle_deg, place.elevation_deg, place.range_m)
+                yield [number, index, *where, chain, weight.real, weight.imag, *cells]

@@ -1,0 +1,1 @@
+"""Speaking to boards, radios, meters and positioners. Start at interfaces.py."""

@@ -1,0 +1,41 @@
+"""What the rest of nfhil needs from a board, whether a profile or a user's object drives it."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from nfhil.codebook.beams import Beams
+
+
+@dataclass(frozen=True)
+class Latch:
+    """The phases changed at some moment between these two, on `time.perf_counter`."""
+
+    sent_s: float
+    acknowledged_s: float
+
+
+class BoardDriver(Protocol):
+    identity: str
+    faults: int  # a reading is suspect if this rose while it was taken
+    last_fault: str
+    quickest_s: float  # the shortest time so far from sending a beam to its acknowledgement
+
+    @property
+    def can_read_back(self) -> bool: ...
+
+    def set_beam(self, beam: Beams, *, verify: bool = False) -> Latch:
+        """Returns once the board has latched. `verify` also reads the phases back, if the board can."""
+
+    def still_holds(self, beam: Beams, *, verify: bool = False) -> bool:
+        """Whether the board shows no sign of having lost `beam` since it was set."""
+
+    def self_test(self) -> bool:
+        """Run the board's own check. False if it has none."""
+
+    def park(self) -> str:
+        """Make the board safe, and say in words how. Brief, since it runs on the way out of a fault."""
+
+    def snapshot(self) -> dict[str, Any]:
+        """Its settings, for the journal."""
+
+    def close(self) -> None: ...

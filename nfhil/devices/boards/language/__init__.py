@@ -1,0 +1,1 @@
+"""The profile language: from a TOML profile to the bytes of each command."""

@@ -1,0 +1,1 @@
+"""Links carry bytes: a serial port, a socket or a VISA resource."""

@@ -1,0 +1,1 @@
+"""Runs a job to its end, and gets out safely."""

@@ -1,0 +1,33 @@
+"""What a job is run on, where that is not simply the devices that its bench names."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Protocol
+
+from nfhil.acquire.function_rig import Measure
+from nfhil.acquire.rig import Rig
+from nfhil.bench.load import Bench
+from nfhil.model.geometry import Position
+from nfhil.model.types import Complexes
+
+
+class Simulation(Protocol):
+    """All that the engine knows of the simulator. Its truth goes into results, and never to a strategy."""
+
+    @property
+    def position(self) -> Position: ...
+
+    def loss_db(self, weights: Complexes) -> float:
+        """How far weights (N,) fall short of the best beam that the array can form."""
+
+    def direct_rig(self) -> Rig | None:
+        """A rig with no drivers or sockets, if the bench asks for that."""
+
+    def served(self) -> AbstractContextManager[Bench]:
+        """Serve virtual devices, and give the bench that reaches them."""
+
+
+@dataclass(frozen=True)
+class Equipment:
+    simulation: Simulation | None = None
+    measure: Measure | None = None

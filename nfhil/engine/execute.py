@@ -1,0 +1,194 @@
+"""The engine: owns the devices, the journal and the way out of a run."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from nfhil.acquire.rig import Rig
+from nfhil.bench.calibration_file import Calibration
+from nfhil.bench.load import Bench
+from nfhil.bench.places import position_of
+from nfhil.engine.equipment import Equipment
+from nfhil.engine.interrupts import interruptible, parking_on_error, undisturbed
+from nfhil.engine.opening import open_rig
+from nfhil.engine.recorder import Observer, Recorder
+from nfhil.errors import NfhilError, SignalError
+from nfhil.files.atomic import write_json
+from nfhil.inference.doubts import doubts, with_range_doubt
+from nfhil.inference.outcome import Outcome
+from nfhil.model.geometry import Position
+from nfhil.store import folder as folders
+from nfhil.store.journal import Journal
+from nfhil.store.plan import Plan, current_versions, now
+from nfhil.store.records import read_records, readings_are_void, references
+from nfhil.store.result import Result
+from nfhil.strategies.protocol import Strategy
+from nfhil.strategies.runner import drive
+
+_LOST_BEAM_DB = -6.0
+
+
+@dataclass(frozen=True)
+class Job:
+    bench: Bench
+    plan: Plan
+    strategy: Strategy
+    folder: Path | None = None  # with `keeps_run`, None picks one under runs/
+    keeps_run: bool = True
+    resumes: bool = False
+
+    @property
+    def spot(self) -> Position | None:
+        return position_of(self.plan.at, self.bench.array.geometry) if self.plan.at else None
+
+
+def execute(job: Job, equipment: Equipment, observer: Observer | None = None) -> Result:
+    if job.folder is not None and not job.resumes:
+        folders.require_unused(job.folder)
+    return _Run(job, equipment, observer).execute()
+
+
+class _Run:
+    def __init__(self, job: Job, equipment: Equipment, observer: Observer | None) -> None:
+        self._equipment, self._truth = equipment, equipment.simulation
+        self._job, self._bench, self._plan = job, job.bench, job.plan
+        self._task = job.bench.task(job.plan.seed, job.plan.budget, job.plan.noise_power)
+        self._recorder = Recorder(observer)
+        self._folder = job.folder and job.folder.absolute()
+        self._is_judging = False  # a refusal from then on condemns the readings, not just a device
+        self._has_changed = False
+
+    def execute(self) -> Result:
+        job, recorder = self._job, self._recorder
+        with interruptible(), ExitStack() as opened:
+            with recorder.timed("set-up"):
+                recorder.announce("opening")
+                rig = opened.enter_context(open_rig(job.bench, self._equipment, recorder.note))
+                if job.keeps_run:
+                    self._open_folder(opened)
+            with self._noting_the_end(rig), parking_on_error(rig.park):
+                result = self._conclude(rig, self._search(rig))
+                with undisturbed():
+                    self._save(result)
+        return result
+
+    def _open_folder(self, opened: ExitStack) -> None:
+        self._folder = self._folder or folders.fresh_folder(self._plan.strategy)
+        opened.enter_context(folders.locked(self._folder))
+        if not self._job.resumes:
+            folders.lay_out(self._folder, self._bench, self._plan)
+        path = self._folder / folders.JOURNAL
+        journal = opened.enter_context(closing(Journal(path)))
+        journal.write("resume" if self._job.resumes else "start", {"versions": current_versions()})
+        if self._job.resumes and readings_are_void(path):
+            journal.write("rewind", {"n": 0})
+            self._recorder.warnings.append(
+                "The earlier readings failed their check, so all were taken afresh."
+            )
+        self._recorder.attach(
+            journal, read_records(path, self._bench.array) if self._job.resumes else iter(())
+        )
+
+    @contextmanager
+    def _noting_the_end(self, rig: Rig) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            status = "interrupted" if isinstance(error, KeyboardInterrupt | SystemExit) else "failed"
+            cause = str(error) if isinstance(error, NfhilError) else repr(error)
+            fields = {
+                "warnings": rig.warnings,
+                "readings_void": self._is_judging and isinstance(error, SignalError),
+            }
+            with undisturbed(), suppress(NfhilError):
+                self._recorder.note("end", {"status": status, "cause": cause, **fields})
+                self._recorder.sync()
+            if self._folder is not None:
+                error.add_note(f"The readings so far are kept in {self._folder}")
+            if self._folder is not None and self._equipment.measure is None:
+                error.add_note(f"To go on: nfhil train --resume {self._folder}")
+            raise
+
+    def _search(self, rig: Rig) -> Outcome:
+        recorder = self._recorder
+        with recorder.timed("set-up"):
+            recorder.announce("measuring the delay")
+            rig.prepare()
+            if self._job.resumes:
+                self._compare_with_journal(rig)
+        self._is_judging = True
+        with recorder.timed("choosing beams"):
+            outcome, _ = drive(self._job.strategy, self._task, partial(recorder.read, rig))
+        recorder.seconds["choosing beams"] -= recorder.seconds["measuring"]
+        return outcome
+
+    def _compare_with_journal(self, rig: Rig) -> None:
+        assert self._folder is not None
+        for reference in references(self._folder / folders.JOURNAL, self._bench.array):
+            level = rig.level(reference.beam)
+            self._recorder.note("reference", {"n": reference.number, "power": level.power})
+            if change_db := level.change_db(reference.reading.power):
+                self._has_changed = True
+                self._recorder.warnings.append(
+                    f"The set-up has changed since the run stopped: beam {reference.number} now reads "
+                    f"{change_db:+.1f} dB. Old and new readings do not compare, so a new run is safer."
+                )
+                return
+
+    def _conclude(self, rig: Rig, outcome: Outcome) -> Result:
+        recorder, evidence = self._recorder, self._recorder.evidence
+        assert evidence.weakest is not None
+        with recorder.timed("final check"):
+            recorder.announce("final check")
+            level = rig.verify(outcome.beam, [evidence.weakest[1], self._bench.array.spoil(outcome.beam)])
+            change_db = level.change_db(outcome.power) if level and outcome.power is not None else 0.0
+            if change_db < _LOST_BEAM_DB and not self._has_changed:
+                raise SignalError(
+                    f"The best beam now reads {-change_db:.0f} dB less than it did in the search.",
+                    "Something moved or interfered. Keep the set-up still, and start a new run.",
+                )
+            rig.leave(outcome.beam)
+        warnings = [*recorder.warnings, *rig.warnings, *outcome.warnings]
+        if self._truth is None:
+            warnings += self._bench.real_use_warnings()
+        if change_db:
+            warnings.append(f"The level drifted: the best beam now reads {change_db:+.1f} dB from before.")
+        if self._plan.at is None:
+            judged = replace(outcome, power=level.power) if level and outcome.power is None else outcome
+            warnings += doubts(self._task, judged, evidence, signal_is_sure=level is not None)
+        beam, truth, array = outcome.beam, self._truth, self._bench.array
+        return Result(
+            strategy=self._plan.strategy,
+            measurements=evidence.count,
+            setup_readings=rig.setup_readings,
+            power=level.power if level else outcome.power,
+            estimate=outcome.estimate if self._plan.at else with_range_doubt(self._task, outcome.estimate),
+            warnings=warnings,
+            weights=beam.weights[0].astype(complex),
+            codes=array.plain_codes(beam.codes)[0],
+            digital=beam.digital[0].copy(),
+            run_dir=self._folder,
+            truth=truth.position if truth else None,
+            loss_db=truth.loss_db(beam.weights[0]) if truth else None,
+            seconds=dict(recorder.seconds),
+            details=outcome.details,
+        )
+
+    def _save(self, result: Result) -> None:
+        if self._plan.calibration_out is not None:
+            calibration = Calibration(
+                made=now(),
+                simulated=self._truth is not None or self._bench.settings.simulation.served,
+                board=self._recorder.identity,
+                array=self._bench.identity,
+                at=vars(self._job.spot),
+                measurements=result.measurements,
+                **result.details,
+            )
+            write_json(Path(self._plan.calibration_out), calibration.model_dump())
+        if self._folder is not None:
+            self._recorder.note("end", {"status": "done"})
+            self._recorder.sync()
+            write_json(self._folder / folders.RESULT, result.to_json())

@@ -1,0 +1,122 @@
+"""From a user's arguments to a job for the engine."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from nfhil.acquire.function_rig import Measure
+from nfhil.bench.calibration_file import FORMAT
+from nfhil.bench.load import Bench, PathLike, load_bench
+from nfhil.bench.places import Place, position_of
+from nfhil.engine.execute import Job
+from nfhil.errors import InputError
+from nfhil.files.atomic import require_writable
+from nfhil.files.settings import read_json, validate_arguments
+from nfhil.model.geometry import Position
+from nfhil.plugins import names_code
+from nfhil.store import folder as folders
+from nfhil.store.plan import Plan
+from nfhil.strategies.protocol import Strategy
+from nfhil.strategies.registry import find_strategy, strategy_name
+
+CALIBRATION = "calibration"
+
+
+def training_job(
+    bench: Bench,
+    strategy: str | Strategy,
+    measure: Measure | None,
+    out: PathLike | None,
+    simulate: bool,
+    **plan: Any,
+) -> Job:
+    found = find_strategy(strategy)
+    made = _plan(bench, measure, simulate, strategy=strategy_name(strategy), **plan)
+    return Job(bench, made, found, Path(out) if out else None, measure is None or bool(out))
+
+
+def calibration_job(
+    bench: Bench,
+    at: Place,
+    out: PathLike,
+    measure: Measure | None,
+    run_dir: PathLike | None,
+    simulate: bool,
+    **plan: Any,
+) -> Job:
+    spot, path = position_of(at, bench.array.geometry), Path(out).absolute()
+    _require_replaceable(path)
+    where = [spot.angle_deg, spot.elevation_deg, spot.range_m]
+    made = _plan(bench, measure, simulate, strategy=CALIBRATION, at=where, calibration_out=str(path), **plan)
+    folder = Path(run_dir) if run_dir else None
+    return Job(bench, made, _calibrating_at(spot), folder, measure is None or bool(run_dir))
+
+
+def resumed_job(
+    folder: Path, devices: PathLike | None, strategy: str | Strategy | None, measure: Measure | None
+) -> Job:
+    """`devices` is a bench that says where the board and the radio are now."""
+    plan = folders.read_plan(folder)
+    bench = load_bench(folder / folders.BENCH)
+    if devices is not None:
+        bench = _with_devices_of(bench, load_bench(devices, uncalibrated=True))
+    if (plan.source == "function") != (measure is not None):
+        need = "read its powers from a Python function" if measure is None else "did not use measure="
+        raise InputError(
+            f"The run in {folder} {need}.", "Resume it the way it began: nfhil.train(resume=...)."
+        )
+    if strategy is not None and strategy_name(strategy) != plan.strategy:
+        raise InputError(
+            f"The run in {folder} uses the strategy '{plan.strategy}'.", "Name that one, or none."
+        )
+    if plan.calibration_out is not None:
+        _require_replaceable(Path(plan.calibration_out))
+    if plan.at is not None:
+        found = _calibrating_at(position_of(plan.at, bench.array.geometry))
+    elif strategy is None and names_code(plan.strategy):
+        raise InputError(
+            f"The run in {folder} names the code '{plan.strategy}', and a file may not choose what is run.",
+            f"If you trust it, add --strategy {plan.strategy}",
+        )
+    else:
+        found = find_strategy(strategy or plan.strategy)
+    return Job(bench, plan, found, folder, resumes=True)
+
+
+def _calibrating_at(spot: Position) -> Strategy:
+    from nfhil.strategies.calibration import calibrate  # it brings in SciPy, which a training does not need
+
+    return partial(calibrate, spot=spot)
+
+
+def _with_devices_of(bench: Bench, other: Bench) -> Bench:
+    if (other.identity, other.region, other.is_simulated) != (
+        bench.identity,
+        bench.region,
+        bench.is_simulated,
+    ):
+        raise InputError(
+            f"The bench '{other.name}' has another array, region or kind of devices than the run.",
+            "Leave the bench out: the run folder holds its own.",
+        )
+    tables = {name: getattr(other.settings, name) for name in ("board", "receiver", "digital", "simulation")}
+    return replace(bench, settings=bench.settings.model_copy(update=tables), profile=other.profile)
+
+
+def _plan(bench: Bench, measure: Measure | None, simulate: bool, **fields: Any) -> Plan:
+    source = "simulation" if simulate or bench.is_simulated else "devices"
+    if fields.get("noise_power") == 0:
+        fields["noise_power"] = 1e-300
+    content = {"bench": bench.name, "source": source if measure is None else "function", **fields}
+    return validate_arguments(Plan, content)
+
+
+def _require_replaceable(path: Path) -> None:
+    """A new calibration may replace an old one, and nothing else."""
+    require_writable(path)
+    with suppress(InputError):
+        if not path.exists() or not path.stat().st_size or read_json(path).get("format") == FORMAT:
+            return
+    raise InputError(f"{path} exists, and is not a calibration.", "Name another file.")

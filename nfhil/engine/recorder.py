@@ -1,0 +1,99 @@
+"""Between a strategy and a rig: replays what the journal holds, and records what is new."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nfhil.acquire.rig import Rig
+from nfhil.inference.doubts import Evidence
+from nfhil.model.types import Reals
+from nfhil.store.journal import Journal
+from nfhil.store.records import Record, reading_fields
+from nfhil.strategies.protocol import Probes
+
+
+class Progress(NamedTuple):
+    stage: str
+    measurements: int
+    planned: int | None
+    best_power: float | None
+
+
+Observer = Callable[[Progress], None]
+
+
+class Recorder:
+    def __init__(self, observer: Observer | None) -> None:
+        self.evidence = Evidence()
+        self.warnings: list[str] = []
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.identity = ""
+        self._observer = observer
+        self._journal: Journal | None = None
+        self._early: list[tuple[str, dict[str, Any]]] = []
+        self._replay: Iterator[Record] = iter(())
+        self._best_power: float | None = None
+
+    def attach(self, journal: Journal, replay: Iterator[Record]) -> None:
+        self._journal, self._replay = journal, replay
+        for kind, fields in self._early:
+            journal.write(kind, fields)
+
+    def note(self, kind: str, fields: dict[str, Any]) -> None:
+        self.identity = fields.get("identity", self.identity)
+        if self._journal is not None:
+            self._journal.write(kind, fields)
+        elif len(self._early) < 100:  # the board is opened before the run's folder is made
+            self._early.append((kind, fields))
+
+    def sync(self) -> None:
+        if self._journal is not None:
+            self._journal.sync()
+
+    @contextmanager
+    def timed(self, activity: str) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[activity] += time.perf_counter() - start
+
+    def announce(self, stage: str, done: int = 0, planned: int | None = None) -> None:
+        if self._observer is not None:
+            self._observer(Progress(stage, self.evidence.count + done, planned, self._best_power))
+
+    def read(self, rig: Rig, probes: Probes) -> Reals:
+        """The probes' powers. All are on disk when this returns."""
+        with self.timed("measuring"):
+            first, powers = self.evidence.count, self._replayed(probes)
+            self._best_power = max([*powers, self._best_power or 0]) or None
+            if len(powers) < len(probes.beams):
+                for reading in rig.read(probes.beams[len(powers) :], first + len(powers)):
+                    if self._journal is not None:
+                        self.note(
+                            "reading", reading_fields(first + len(powers), probes, len(powers), reading)
+                        )
+                    powers.append(reading.power)
+                    self._best_power = max(reading.power, self._best_power or 0)
+                    self.announce(probes.stage, len(powers), probes.planned)
+                self.sync()
+            self.evidence.add(probes.beams, np.array(powers))
+        return np.array(powers)
+
+    def _replayed(self, probes: Probes) -> list[float]:
+        powers: list[float] = []
+        for weights, record in zip(probes.beams.weights, self._replay, strict=False):
+            if not np.allclose(weights, record.beam.weights[0], atol=1e-5):
+                self._replay = iter(())
+                self.note("rewind", {"n": record.number})
+                self.warnings.append(
+                    f"From measurement {record.number} on, the strategy asked for other beams than the "
+                    "journal holds, as another version or machine may. Those were measured afresh."
+                )
+                break
+            powers.append(record.reading.power)
+        return powers

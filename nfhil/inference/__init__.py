@@ -1,0 +1,1 @@
+"""What readings say: the posterior, phase retrieval, noise, and reasons for doubt."""

@@ -1,1 +1,0 @@
-"""Array geometry, the spherical-wave response and the polar grid. Pure NumPy."""

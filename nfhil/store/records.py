@@ -1,0 +1,122 @@
+"""A measurement as the journal holds it."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nfhil.acquire.rig import Reading
+from nfhil.codebook.beams import Beams
+from nfhil.codebook.frontend import FrontEnd
+from nfhil.inference.outcome import Estimate
+from nfhil.model.geometry import Position
+from nfhil.model.types import Complexes
+from nfhil.store.journal import Event, damaged, read_events
+from nfhil.strategies.protocol import Probes
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    number: int
+    stage: str
+    beam: Beams
+    reading: Reading
+    aim: Estimate | None
+
+
+def pairs(values: Complexes) -> list[list[float]]:
+    return np.column_stack([values.real, values.imag]).tolist()
+
+
+def from_pairs(values: Any) -> Complexes:
+    return np.array(values, float).reshape(-1, 2) @ [1, 1j]
+
+
+def reading_fields(number: int, probes: Probes, row: int, reading: Reading) -> dict[str, Any]:
+    beams = probes.beams
+    fields: dict[str, Any] = {"n": number, "stage": probes.stage, "power": reading.power}
+    fields |= {"retakes": reading.retakes, "clipped": reading.clipped}
+    fields |= {"codes": beams.codes[row].tolist(), "digital": pairs(beams.digital[row])}
+    if reading.taken_s is not None:
+        fields["taken"] = round(reading.taken_s, 6)
+    if reading.field is not None:
+        fields["field"] = [reading.field.real, reading.field.imag]
+    if reading.pose is not None:
+        fields["pose"] = [reading.pose.angle_deg, reading.pose.elevation_deg, reading.pose.range_m]
+    if probes.points is not None:
+        aim = Estimate.at(probes.points[row])
+        fields["aim"] = [aim.angle_deg, aim.elevation_deg, aim.range_m]
+    return fields
+
+
+def read_records(path: Path, array: FrontEnd, size: int | None = None) -> Iterator[Record]:
+    """The readings that the run's result rests on, in order, one at a time.
+
+    A resumed strategy that asks for other beams than were recorded starts again from that number. The
+    readings that it passed over stay in the journal. `size` is as for `read_events`.
+    """
+    restarts = [
+        (place, event.get("n"))
+        for place, event in enumerate(read_events(path, size))
+        if event["event"] == "rewind"
+    ]
+    count = 0
+    for place, event in enumerate(read_events(path, size)):
+        if event["event"] != "reading":
+            continue
+        try:
+            if any(place < at and event["n"] >= number for at, number in restarts):
+                continue
+            record = _record(event, array)
+            if record.number != count or not 0 <= record.reading.power < math.inf:
+                raise ValueError
+        except (KeyError, IndexError, TypeError, ValueError, OverflowError):
+            raise damaged(path, f"reading {count}") from None
+        count += 1
+        yield record
+
+
+def readings_are_void(path: Path) -> bool:
+    """Whether the run was refused for its signal. Replaying such readings would give a false beam."""
+    is_void = False
+    for event in read_events(path):
+        is_void = event["event"] != "rewind" and (is_void or bool(event.get("readings_void")))
+    return is_void
+
+
+def references(path: Path, array: FrontEnd) -> list[Record]:
+    """The strongest reading, and the strongest of the last few, which shows a signal that failed late."""
+    strongest: list[Record] = []
+    latest: deque[Record] = deque(maxlen=4)
+    power = attrgetter("reading.power")
+    for record in read_records(path, array):
+        strongest = [max([*strongest, record], key=power)]
+        latest.append(record)
+    return strongest if not latest or strongest[0] in latest else [*strongest, max(latest, key=power)]
+
+
+def _record(event: Event, array: FrontEnd) -> Record:
+    codes = np.array(event["codes"], np.uint16).reshape(1, -1, array.elements)
+    beam = array.assemble(codes, from_pairs(event["digital"])[None], normalise=False)
+    pose = None
+    if "pose" in event:
+        angle, elevation, distance = map(float, event["pose"])
+        pose = Position(angle, distance, elevation)
+    reading = Reading(
+        float(event["power"]),
+        int(event["retakes"]),
+        bool(event["clipped"]),
+        float(event["taken" if "taken" in event else "time"]),  # version 1 has only the time of writing
+        complex(*event["field"]) if "field" in event else None,
+        pose,
+    )
+    aim = None
+    if "aim" in event:
+        angle, elevation, distance = event["aim"]
+        aim = Estimate(float(angle), distance and float(distance), float(elevation))
+    return Record(event["n"], str(event["stage"]), beam, reading, aim)

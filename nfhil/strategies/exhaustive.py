@@ -1,0 +1,9 @@
+"""Every point of the polar grid, with its rings spaced as the bench says."""
+
+from nfhil.model.grid import Grid
+from nfhil.strategies.protocol import Task
+from nfhil.strategies.stages.grid_sweep import Sweep, grid_shape, sweep_grid
+
+
+def exhaustive(task: Task) -> Sweep:
+    return sweep_grid(task, Grid(task.region, grid_shape(task), task.settings.range_spacing))

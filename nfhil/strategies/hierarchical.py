@@ -1,0 +1,106 @@
+"""Algorithm 3: descend the layered codebook.
+
+With one survivor and no refinement this is the paper's search. By default several cells survive each
+layer, and the winner is then refined off the grid, across the borders of its parents.
+"""
+
+import math
+
+import numpy as np
+
+from nfhil.codebook.beams import Beams
+from nfhil.codebook.tree import ROOT, Tree, plan_layers
+from nfhil.inference.outcome import Estimate, Outcome
+from nfhil.model.grid import lattice, shape_of
+from nfhil.model.types import Complexes, Integers, Reals
+from nfhil.strategies.protocol import Probes, Search, Task
+from nfhil.strategies.settings import as_shape
+from nfhil.strategies.stages.climb import climb, climb_cost
+
+_FIT_REACH_BEAMWIDTHS = np.array([4, 4, 2])
+_FIT_POINTS_PER_BEAMWIDTH = np.array([3, 3, 6])
+
+
+def hierarchical(task: Task) -> Search:
+    tree = tree_for(task)
+    budget = task.budget or math.inf
+    refinement = 1 + climb_cost(task) if task.settings.refine else 0
+    survivors = task.settings.survivors
+    while survivors > 1 and descent_cost(tree, survivors) + refinement / 2 > budget:
+        survivors -= 1
+    cost = descent_cost(tree, survivors)
+    planned = int(min(cost + refinement, budget))
+    history: list[tuple[Complexes, Reals]] = []
+    outcome = yield from descend(tree, survivors, planned, history)
+    if not refinement or planned <= cost:
+        return outcome
+    outcome = yield from _try_best_fit(task, outcome, history, planned)
+    return (yield from climb(task, outcome, planned - cost - 1, planned))
+
+
+def tree_for(task: Task) -> Tree:
+    """The designed codebook, the bench's layers, or layers worked out from the aperture and the budget."""
+    if task.codebook is not None:
+        return task.codebook
+    if task.settings.layers:
+        layers = tuple(map(as_shape, task.settings.layers))
+    else:
+        layers = plan_layers(task.array, task.region, (task.budget or math.inf) / 2)
+    return Tree(task.array, task.region, layers, task.settings.range_spacing)
+
+
+def descent_cost(tree: Tree, survivors: int) -> int:
+    cost, parents = 0, 1
+    for layer in tree.layers:
+        cost += parents * math.prod(layer)
+        parents = min(survivors, parents * math.prod(layer))
+    return cost
+
+
+def descend(
+    tree: Tree,
+    survivors: int,
+    planned: int,
+    history: list[tuple[Complexes, Reals]] | None = None,
+    start: tuple[int, Integers] = (0, ROOT),
+) -> Search:
+    """Read each layer under the survivors of the last, from `start`: a layer and the cell above it.
+
+    `history` collects the weights and their powers.
+    """
+    parents = start[1][None]
+    for layer, grid in list(enumerate(tree.grids))[start[0] :]:
+        cells = np.concatenate([tree.children(layer, parent) for parent in parents])
+        groups = [tree.beams(layer, parent) for parent in parents]
+        beams = groups[0] if len(groups) == 1 else Beams.join(groups)
+        points = grid.centres(cells)
+        powers = yield Probes(beams, f"layer {layer - start[0] + 1}", points, planned)
+        if history is not None:
+            history.append((beams.weights, powers))
+        ranking = np.argsort(-powers, kind="stable")
+        parents = cells[ranking[:survivors]]
+    best = ranking[0]
+    return Outcome(beams[best], Estimate.at(points[best]), float(powers[best]))
+
+
+def _try_best_fit(
+    task: Task, winner: Outcome, history: list[tuple[Complexes, Reals]], planned: int
+) -> Search:
+    """Read the nearby point that best explains all the layers' powers, and keep it if it is stronger.
+
+    A descent that took the wrong range ends on a ripple of the defocused beam, some 6 dB down. That is a
+    local maximum, so no climb leaves it.
+    """
+    assert winner.estimate is not None and winner.power is not None
+    resolving = task.array.geometry.resolving_power
+    reach = _FIT_REACH_BEAMWIDTHS / np.maximum(resolving, 1e-9)
+    low = np.maximum(winner.estimate.point - reach, task.region.low)
+    high = np.minimum(winner.estimate.point + reach, task.region.high)
+    points = low + lattice(shape_of((high - low) * resolving * _FIT_POINTS_PER_BEAMWIDTH)) * (high - low)
+    weights, powers = (np.concatenate(column) for column in zip(*history, strict=True))
+    gains = task.array.gain(weights, points)
+    gains -= gains.mean(axis=1, keepdims=True)
+    point = points[(gains @ powers / np.maximum(np.linalg.norm(gains, axis=1), 1e-20)).argmax()]
+    beam = task.array.focus(point)
+    (power,) = yield Probes(beam, "refine", point[None], planned)
+    return Outcome(beam, Estimate.at(point), float(power)) if power > winner.power else winner

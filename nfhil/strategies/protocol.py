@@ -1,0 +1,50 @@
+"""What a strategy is given, what it yields, and what it returns."""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nfhil.codebook.beams import Beams
+from nfhil.codebook.frontend import FrontEnd
+from nfhil.codebook.tree import Tree
+from nfhil.inference.outcome import Outcome
+from nfhil.model.geometry import Position
+from nfhil.model.grid import Region
+from nfhil.model.types import Complexes, Reals
+from nfhil.strategies.settings import TrainingSettings
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a strategy may know. The channel and the receiver's position are not in it."""
+
+    array: FrontEnd
+    region: Region
+    rng: np.random.Generator
+    budget: int | None = None
+    noise_power: float | None = None
+    settings: TrainingSettings = field(default_factory=TrainingSettings)
+    codebook: Tree | None = None  # from a designed file
+
+    def focus(self, position: Position) -> Complexes:
+        """The ideal weights (N,) for a position, with the calibration applied."""
+        return self.array.response(position.point).conj() / math.sqrt(self.array.elements)
+
+
+@dataclass(frozen=True)
+class Probes:
+    """A batch of beams to read."""
+
+    beams: Beams
+    stage: str
+    points: Reals | None = None  # where each beam aims, shape (B, 3)
+    planned: int | None = None  # how many measurements the whole search expects to take
+
+
+Search = Generator[Probes, Reals, Outcome]
+
+# A user's strategy may also yield plain weights, and return a Position, weights or nothing.
+Strategy = Callable[[Task], Generator[Any, Reals, Any]]

@@ -1,0 +1,1 @@
+"""Steps that strategies are built from."""

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import scipy.signal
+
+from nfhil.acquire.delay import Timing
+from nfhil.acquire.edges import Trace, find_edges, sweep_levels
+from nfhil.devices.boards.driver import Latch
+
+RELEASED = np.cumsum([60, 90, 70, 100, 80, 60, 95, 75]).astype(float)
+ACKNOWLEDGED = np.append(0, RELEASED[:-1] + 10)
+
+
+def trace(levels, delay, noise=0.01, averaged=1):
+    beam = np.maximum(np.searchsorted(ACKNOWLEDGED + delay, np.arange(1100), side="right") - 1, 0)
+    power = scipy.signal.lfilter(np.ones(averaged) / averaged, 1, np.array(levels)[beam] ** 2)
+    return Trace(
+        np.sqrt(power) + np.random.default_rng(0).normal(0, noise, 1100), ACKNOWLEDGED, RELEASED, 400
+    )
+
+
+@pytest.mark.parametrize("delay", [0, 37, 150, 390])
+def test_the_edges_enclose_the_true_delay(delay):
+    edges = find_edges(trace([1, 0.2] * 4, delay))
+    assert delay - 2 < edges.earliest < delay < edges.latest < delay + 2
+
+
+def test_the_guard_covers_averaging_in_the_flowgraph():
+    edges = find_edges(trace([1, 0.2] * 4, 40, averaged=12))
+    assert edges.earliest < 40
+    assert 51 < edges.latest < 58
+
+
+@pytest.mark.parametrize(
+    "levels", [[1] * 8, [0.2, 1] * 4, [1, 0.2, 1, 0.2, 0.2, 0.2, 0.2, 0.2], np.linspace(1, 0, 8)]
+)
+def test_a_trace_that_does_not_follow_has_no_edges(levels):
+    assert find_edges(trace(levels, 30)) is None
+
+
+@pytest.mark.parametrize("strong", range(4))
+@pytest.mark.parametrize("delay", [0, 90, 211])
+def test_a_sweep_with_one_strong_beam_is_aligned_without_knowing_the_delay(strong, delay):
+    levels, order = 0.1 + np.eye(4)[strong], np.array([0, 1, 2, 3, 3, 2, 1, 0])
+    assert sweep_levels(trace(levels[order], delay), order) == pytest.approx(levels, abs=0.01)
+
+
+def test_a_delay_that_varies_is_enclosed_though_few_edges_are_seen():
+    rng, enclosed = np.random.default_rng(0), 0
+    for _ in range(50):
+        edges = find_edges(trace([1, 0.2] * 4, rng.uniform(40, 60, 8)))
+        enclosed += edges.earliest < 40 and edges.latest > 60
+    assert enclosed >= 46
+
+
+def test_a_quicker_acknowledgement_than_was_measured_does_not_start_the_window_sooner():
+    timing = Timing(guard_s=0.067, round_trip_s=0.021)
+    assert timing.window_start_s(Latch(sent_s=0, acknowledged_s=0.017)) == pytest.approx(0.088)
+    assert timing.window_start_s(Latch(sent_s=0, acknowledged_s=0.030)) == pytest.approx(0.097)

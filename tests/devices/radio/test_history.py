@@ -1,0 +1,98 @@
+"""Gating, on a made-up clock. Each item's value is the moment at which it was taken."""
+
+import numpy as np
+import pytest
+
+from nfhil.devices.radio import history as histories
+from nfhil.devices.radio.decoder import Block
+from nfhil.devices.radio.faults import Spoilt
+from nfhil.devices.radio.history import History, IndexedHistory
+
+RATE, PACKET, DELAY = 10_000, 50, 0.02
+
+
+def feed(history, start_s, stop_s, *, lost_s=0.0, not_before_s=0.0, rate=RATE, jitter_s=0.0):
+    rng, arrival_s = np.random.default_rng(0), 0
+    for first in range(
+        round(start_s * rate / PACKET) * PACKET, round(stop_s * rate / PACKET) * PACKET, PACKET
+    ):
+        taken_s = (first + np.arange(PACKET)) / rate
+        arrival_s = max(
+            arrival_s, not_before_s, (first + PACKET) / rate + DELAY + jitter_s * rng.random() ** 4
+        )
+        history.add(Block(first - round(lost_s * rate), taken_s[:, None]), arrival_s)
+    return history
+
+
+def test_jitter_does_not_move_a_window():
+    span = feed(IndexedHistory(RATE), 0, 1, jitter_s=0.015).span(0.5 + DELAY, 0.01)
+    assert (span.items[0, 0], len(span.items)) == (pytest.approx(0.5, abs=5e-4), 100)
+
+
+def test_a_window_waits_for_its_last_item():
+    assert feed(IndexedHistory(RATE), 0, 1).span(0.995 + DELAY, 0.01) is None
+
+
+def test_a_backlog_of_seconds_is_never_taken_for_new_samples():
+    history = feed(feed(IndexedHistory(RATE), 0, 1), 1, 3, not_before_s=4)
+    assert history.span(4, 0.01) is None
+    feed(history, 3, 4.2, not_before_s=4)
+    assert history.span(4 + DELAY, 0.01).items[0, 0] == pytest.approx(4, abs=1e-3)
+    assert history.epoch == 0
+
+
+def test_only_a_window_on_a_gap_is_spoilt():
+    history = feed(feed(IndexedHistory(RATE), 0, 1), 1.1, 2)
+    for start_s in (0.995, 1.05, 1.095):
+        with pytest.raises(Spoilt):
+            history.span(start_s + DELAY, 0.01)
+    assert history.span(1.5 + DELAY, 0.01).items[0, 0] == pytest.approx(1.5, abs=5e-4)
+
+
+def test_a_loss_that_the_index_hides_shows_in_the_end_time_and_then_starts_an_epoch():
+    history = feed(feed(IndexedHistory(RATE), 0, 1), 1.1, 1.4, lost_s=0.1)
+    span = history.span(1.1 + DELAY, 0.01)
+    assert span.items[0, 0] >= 1.1
+    assert span.end_s >= span.items[-1, 0] + DELAY
+    feed(history, 1.4, 3, lost_s=0.1)
+    assert history.epoch == 1
+    assert history.span(2.8 + DELAY, 0.01).items[0, 0] == pytest.approx(2.8, abs=1e-3)
+
+
+def test_a_restart_starts_an_epoch():
+    history = feed(feed(IndexedHistory(RATE), 0, 1), 2, 3, lost_s=2)
+    assert history.epoch == 1
+    assert history.span(2.5 + DELAY, 0.01).items[0, 0] == pytest.approx(2.5, abs=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("rate", "is_wrong"), [(10_001, False), (9_999, False), (10_100, True), (9_900, True), (5000, True)]
+)
+def test_a_wrong_rate_is_seen_and_a_crystal_error_is_not(rate, is_wrong):
+    clock = feed(IndexedHistory(RATE), 0, 4, rate=rate, jitter_s=0.004).clock
+    assert clock.rate_is_wrong is is_wrong
+    assert clock.measured_rate_hz == pytest.approx(rate, rel=1e-3)
+
+
+def test_a_backlog_that_drains_for_seconds_is_no_wrong_rate():
+    history = IndexedHistory(RATE)
+    for first in range(0, 14 * RATE, PACKET):
+        end_s = (first + PACKET) / RATE
+        history.add(Block(first, np.zeros((PACKET, 1))), max(end_s, 9 + end_s / 4))
+        assert not history.clock.rate_is_wrong
+    assert history.is_steady
+
+
+def test_messages_with_no_rate_are_distrusted_after_a_stall():
+    history = feed(feed(History(), 0, 1), 1, 2, not_before_s=1.5)
+    assert history.span(0.5, 0.01).items[0, 0] == pytest.approx(0.475, abs=0.006)
+    with pytest.raises(Spoilt):
+        history.span(1.4, 0.01)
+
+
+def test_memory_is_bounded(monkeypatch):
+    monkeypatch.setattr(histories, "_KEPT_BYTES", 50_000)
+    history = feed(IndexedHistory(RATE), 0, 2)
+    assert len(history.span(1.9, 0.01).items) == 100
+    with pytest.raises(Spoilt):
+        history.span(1, 0.01)

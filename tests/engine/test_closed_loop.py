@@ -1,0 +1,102 @@
+"""Trainings over the real drivers, against the virtual bench."""
+
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nfhil
+from benchmarks.fault_campaign import misread
+from nfhil.bench.load import load_bench
+from nfhil.sim.emulator import serve
+from tests.support import RADIO, ROOT, small_bench
+
+RAW = (ROOT / "firmware_profiles/pe44820-raw16.toml").read_text()
+BLOCKS = (ROOT / "firmware_profiles/scpi-generic.toml").read_text() + '[fields.phases]\nformat = "block"\n'
+SUB = {"rf_chains": 2, "connection": "sub"}
+
+
+@contextmanager
+def served(bench):
+    with serve(bench, 3, None, Path("served.toml")) as serving:
+        yield serving.lab
+
+
+def is_scattered(lab):
+    return abs(np.fft.fft(lab.air.best_weights(), 256)).max() ** 2 < 2.01
+
+
+def train_on(bench, **options):
+    with served(bench) as lab:
+        result = nfhil.train("served.toml", **options)
+        assert lab.loss_db() < 1
+    assert lab.air.codes[: len(np.atleast_2d(result.codes))].tolist() == np.atleast_2d(result.codes).tolist()
+    assert misread(nfhil.load_run(result.run_dir), lab) == 0
+    return result
+
+
+@pytest.mark.parametrize(
+    ("profile", "link", "array", "receiver"),
+    [
+        ("text-serial", "pty", {}, {"socket": "pull", "pass_tags": False}),
+        ("text-serial", "visa-serial", {}, {"item": "float32-db", "key": "power"}),
+        ("scpi-generic", "visa-socket", {}, {"socket": "req", "item": "int16"}),
+        ("blocks.toml", "visa-socket", {}, {"item": "float32", "vector_length": 4, "sample_rate_hz": 25_000}),
+        ("pe44820", "socket", {"phase_bits": 8}, {"sink": "message", "pass_tags": False}),
+        ("maps-010164", "visa-serial", {}, {"guard_s": 0.03}),
+        ("nfhil-binary", "socket", {"rf_chains": 4}, {}),
+        ("nfhil-binary", "visa-socket", SUB, {}),
+    ],
+)
+def test_each_profile_link_and_sink_trains(profile, link, array, receiver):
+    Path("blocks.toml").write_text(BLOCKS)
+    train_on(
+        small_bench(array=array, receiver=RADIO | receiver, simulation={"profile": profile, "link": link})
+    )
+
+
+@pytest.mark.parametrize("name", ["opensource-ris", "cn0566"])
+def test_each_shipped_bench_trains(name):
+    train_on(load_bench(name).changed(simulation={"snr_db": 20}), strategy="adaptive")
+
+
+def test_a_board_that_never_answers_trains():
+    # Nothing says when it has latched, so on a busy machine it needs a long allowance.
+    Path("raw.toml").write_text(RAW.replace("= 3.0", "= 0.0").replace("0.005", "0.1"))
+    bench = small_bench(
+        array={"phase_bits": 8}, receiver=RADIO | {"guard_s": 0.05}, simulation={"profile": "raw.toml"}
+    )
+    train_on(bench, strategy="adaptive")
+
+
+def test_a_message_sink_with_one_number_and_no_rate_trains():
+    receiver = {"address": RADIO["address"], "sink": "message", "item": "float32-db", "guard_s": 0.15}
+    train_on(small_bench(receiver=receiver, simulation={"snr_db": 50}), strategy="adaptive")
+
+
+def test_a_long_delay_is_measured_and_overlapped():
+    result = train_on(small_bench(simulation={"delay_s": 0.4}), strategy="exhaustive", budget=100)
+    run = nfhil.load_run(result.run_dir)
+    timing = next(event for event in run.events if event["event"] == "timing")
+    assert 0.2 < timing["earliest_s"] < 0.41
+    assert timing["guard_s"] >= 0.4
+    assert np.median(np.diff(run.times_s)) < 0.3  # one at a time, each would take the whole delay
+
+
+def test_two_stage_switches_elements_off_over_the_wire():
+    result = nfhil.train(
+        small_bench(array={"element_switches": True}).folder / "bench.toml", strategy="two-stage"
+    )
+    assert (nfhil.load_run(result.run_dir).codes[0] == 64).sum() >= 8
+    assert result.loss_db < 3
+
+
+def test_a_script_reads_the_pattern_of_a_uniform_array():
+    small_bench(simulation={"snr_db": 40})
+    with nfhil.open_bench("bench.toml", at=(0, 1000)) as bench:
+        bench.set_beam(np.ones(16))
+        peak = bench.read_power()
+        slopes = np.array([1, 2, 3]) * np.pi / 16
+        powers = bench.sweep(np.exp(1j * slopes[:, None] * np.arange(16)))
+    assert powers / peak == pytest.approx((np.sin(8 * slopes) / np.sin(slopes / 2) / 16) ** 2, abs=0.01)

@@ -1,0 +1,147 @@
+"""What the virtual bench can inject is survived, or refused with its cause."""
+
+import socket
+from pathlib import Path
+
+import pytest
+
+import nfhil
+from benchmarks.fault_campaign import ACCEPTABLE, one_run
+from nfhil.bench.load import load_bench
+from tests.engine.test_closed_loop import is_scattered, served, train_on
+from tests.support import RADIO, ROOT, cli, small_bench, write_bench
+
+
+def faulty(faults, profile="text-serial", link="socket", **receiver):
+    text = (ROOT / "firmware_profiles" / f"{profile}.toml").read_text()
+    text = text.replace("timeout_s = 2.0", "") if "[link]" in text else text + "[link]\n"
+    Path("quick.toml").write_text(text.replace("[link]", "[link]\ntimeout_s = 0.4"))
+    simulation = {"faults": faults, "profile": "quick.toml", "link": link}
+    return small_bench(simulation=simulation, receiver=RADIO | receiver)
+
+
+def events(result, kind):
+    return [event for event in nfhil.load_run(result.run_dir).events if event["event"] == kind]
+
+
+@pytest.mark.parametrize(
+    ("profile", "link", "faults"),
+    [
+        (
+            "text-serial",
+            "pty",
+            {"lost-reply": 24, "garbled-reply": 28, "banner": 32, "reset": 36, "port-drop": 40},
+        ),
+        ("scpi-generic", "visa-socket", {"late-reply": 24, "error-reply": 29, "port-drop": 34}),
+        (
+            "nfhil-binary",
+            "socket",
+            {"reset": 24, "partial-reply": 29, "error-reply": 34, "garbled-reply": 39},
+        ),
+    ],
+)
+def test_board_faults_are_survived_and_noted(profile, link, faults):
+    assert len(events(train_on(faulty(faults, profile, link)), "fault")) >= len(faults)
+
+
+@pytest.mark.parametrize("pass_tags", [True, False])
+def test_a_radio_that_pauses_drops_stalls_and_restarts_is_survived(pass_tags):
+    faults = {"radio-pause": 23, "dropped-samples": 27, "radio-stall": 33, "radio-restart": 55}
+    result = train_on(faulty(faults, pass_tags=pass_tags), strategy="exhaustive")
+    assert events(result, "retake")
+    assert events(result, "timing")[-1]["guard_s"] > 0.05  # the restart added 30 ms
+
+
+@pytest.mark.parametrize(
+    ("fault", "beam", "cause"),
+    [
+        ("silent-board", 25, "did not answer"),
+        ("silent-radio", 25, "sent no samples"),
+        ("no-signal", 0, "does not follow the beam"),
+        ("frozen-beam", 30, "does not follow the beam"),
+        ("nan", 25, "NaN"),
+        ("stuck-bit", 0, "read-back differs"),
+    ],
+)
+def test_a_lasting_fault_is_refused_and_the_board_parked(fault, beam, cause):
+    with served(faulty({fault: beam}, timeout_s=2.0)) as lab:
+        done = cli("train", "served.toml", "--out", "run")
+    assert done.exit_code == 1
+    assert cause in done.stderr
+    run = nfhil.load_run("run")
+    assert (run.status, run.result) == ("failed", None)
+    assert ("could not be parked" if fault == "silent-board" else "phases are scattered") in done.stderr
+    assert fault in ("silent-board", "frozen-beam") or is_scattered(lab)
+
+
+@pytest.mark.parametrize(("fault", "beam", "warning"), [("clipping", 0, "clips"), ("drift", 30, "drifted")])
+def test_clipping_and_drift_give_a_warning(fault, beam, warning):
+    with served(faulty({fault: beam})):
+        assert warning in " ".join(nfhil.train("served.toml").warnings)
+
+
+def edit_served(old, new):
+    text = Path("served.toml").read_text()
+    assert old in text
+    Path("served.toml").write_text(text.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("pass_tags = true", "pass_tags = false", "pass_tags = true"),
+        ('"complex64"', '"float32"', "items of 8 bytes"),
+        ("sample_rate_hz = 100000.0", "sample_rate_hz = 200000", "items a second"),
+        ("[receiver]", '[receiver]\nsocket = "pull"', "PUSH"),
+    ],
+)
+def test_a_wrong_receiver_setting_is_detected(old, new, cause):
+    with served(faulty({}, timeout_s=2.0)), pytest.raises(nfhil.DeviceError, match=cause):
+        edit_served(old, new)
+        nfhil.train("served.toml")
+
+
+def test_a_guard_that_is_too_short_is_refused_and_its_readings_are_not_resumed():
+    with served(small_bench(receiver=RADIO | {"guard_s": 0.001}, simulation={"delay_s": 0.15})) as lab:
+        with pytest.raises(nfhil.SignalError, match="guard_s"):
+            nfhil.train("served.toml", out="run", budget=20)
+        edit_served("guard_s = 0.001", "")
+        result = nfhil.train("served.toml", resume="run")
+        assert lab.loss_db() < 2
+    assert "taken afresh" in result.warnings[0]
+
+
+@pytest.mark.parametrize("port", ["no-such-port", "socket://127.0.0.1:{}", "TCPIP::127.0.0.1::{}::SOCKET"])
+def test_a_missing_port_leaves_no_run_folder(port):
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))  # ours, and not listening
+        number = unheard.getsockname()[1]
+        board = {"profile": "text-serial", "port": port.format(number)}
+        done = cli(
+            "train", write_bench(board=board, receiver=RADIO | {"address": f"tcp://127.0.0.1:{number}"})
+        )
+    assert done.exit_code == 1
+    assert "board.port" in done.stderr
+    assert not Path("runs").exists()
+
+
+def test_a_second_nfhil_is_kept_off_the_board():
+    with served(load_bench("lab64")), nfhil.open_bench("served.toml"):
+        assert "Another nfhil" in cli("steer", "served.toml", "--at=0,2").stderr
+
+
+@pytest.mark.parametrize("seed", [2, 3, 4])
+def test_part_of_the_fault_campaign(seed, tmp_path):
+    verdict = one_run(seed, tmp_path)
+    assert verdict.kind in (["right beam"] if verdict.is_survivable else ACCEPTABLE), verdict
+
+
+def test_a_resumed_run_takes_the_new_benchs_profile_and_baud_rate():
+    with served(small_bench()):
+        nfhil.train("served.toml", out="run", budget=6)
+    Path("run/result.json").unlink()
+    with served(small_bench(simulation={"profile": "maps-010164"})) as lab:
+        edit_served("[board]", "[board]\nbaud = 57600")
+        result = nfhil.train("served.toml", resume="run")
+    assert lab.air.codes[0].tolist() == result.codes.tolist()
+    assert events(result, "board")[-1]["snapshot"]["baud"] == 57600
