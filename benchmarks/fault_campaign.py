@@ -71,9 +71,10 @@ def _draw_bench(rng: np.random.Generator) -> Bench:
 
 def misread(run: nfhil.Run, lab: VirtualLab) -> int:
     """How many readings are not their own beam's, to within 3% of the strongest amplitude."""
-    channel = lab.air.channel
-    expected = np.sqrt(channel.power(run.weights) + channel.noise_power)
-    return int((abs(np.sqrt(run.powers) / lab.sampler.scale - expected) > 0.03 * expected.max()).sum())
+    channel, found = lab.air.channel, np.sqrt(run.powers) / lab.sampler.scale
+    lowest = np.sqrt(channel.power(run.weights))
+    highest = np.sqrt(lowest**2 + channel.noise_power)  # a reading holds some of the noise, or all
+    return int((np.maximum(lowest - found, found - highest) > 0.03 * highest.max()).sum())
 
 
 def one_run(seed: int, folder: Path) -> Verdict:

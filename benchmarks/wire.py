@@ -14,10 +14,10 @@ import zmq
 
 import nfhil
 from benchmarks.common import emulator, scratch, variant
+from nfhil.acquire.stream.spectrum import power_of
 from nfhil.bench.load import Bench, load_bench
 from nfhil.codebook.beams import Beams
 from nfhil.devices.radio.receiver import Receiver
-from nfhil.devices.radio.samples import power_of
 from nfhil.devices.radio.settings import ReceiverSettings
 from nfhil.devices.radio.tag_header import write_header
 from nfhil.sim.lab import seeded_channel
@@ -75,7 +75,7 @@ def sweep(folder: Path) -> None:
         plain_s = _plain_loop_s(load_bench(path), beams[:200])
     sizes = [len(bench.commands.wire_bytes(bench.commands.values_of(beam))) + len("OK\n") for beam in beams]
     floor_s = np.mean(sizes) * bench.profile.link.seconds_per_byte + 0.005
-    expected, found = np.sqrt(channel.power(run.weights) + channel.noise_power), np.sqrt(run.powers)
+    expected, found = np.sqrt(channel.power(run.weights)), np.sqrt(run.powers)
     errors = abs(found / np.median(found / expected) - expected) / expected.max()
     print(f"wire time + window: {1000 * floor_s:.1f} ms")
     print(f"nfhil: {1000 * spent[0]:.1f} ms a beam, or {spent[0] / floor_s:.2f} times that")
@@ -117,7 +117,10 @@ def fast_stream() -> None:
         receiver.settle()
         start_s, cpu_s = time.perf_counter(), time.process_time()
         for window in range(FAST_S * 100):
-            assert abs(power_of(receiver.span(start_s + window / 100, 0.01).items, settings) - 0.25) < 1e-6
+            assert (
+                abs(power_of(receiver.span(start_s + window / 100, 0.01).samples).mean(dtype=float) - 0.25)
+                < 1e-6
+            )
             if window % 500 == 499:
                 peaks_mb.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
         behind_s, cpu_s = time.perf_counter() - start_s - FAST_S, time.process_time() - cpu_s

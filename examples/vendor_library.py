@@ -1,11 +1,11 @@
-"""Train hardware that only a vendor's library can reach, through measure=."""
+"""Train hardware that only a vendor's library can reach. A board needs one method, and so does a meter."""
 
 import numpy as np
 
 import nfhil
 
 
-class VendorBeamformer:
+class VendorLibrary:
     """A stand-in for such a library, so that this file runs anywhere. Put the real one in its place."""
 
     def __init__(self) -> None:
@@ -23,16 +23,23 @@ class VendorBeamformer:
         return float(10 * np.log10(abs(field) ** 2 + 1) - 70)
 
 
-beamformer = VendorBeamformer()
+vendor = VendorLibrary()
 
 
-def measure(weights: np.ndarray) -> float:
-    # A weight is a multiplier, so its delay is minus its phase. This library counts channels from 1.
-    for channel, delay_deg in enumerate(-np.angle(weights, deg=True) % 360, 1):
-        beamformer.set_phase_delay(channel, delay_deg)
-    return 10 ** (beamformer.read_power_dbm() / 10)  # linear power
+class Board:
+    def set_codes(self, codes: np.ndarray) -> None:
+        # With 6 bits, state c is a delay of 360 c / 64 degrees. This library counts channels from 1.
+        for channel, code in enumerate(codes, 1):
+            vendor.set_phase_delay(channel, 360 * code / 64)
 
 
-result = nfhil.train("lab64", measure=measure, strategy="adaptive", budget=32)
-measure(result.weights)  # nfhil cannot reach this board, so leaving the best beam on it is up to you
-print(result.estimate, *result.warnings, sep="\n")
+class Meter:
+    def read_power(self) -> float:
+        return 10 ** (vendor.read_power_dbm() / 10)  # linear power
+
+
+if __name__ == "__main__":
+    # Leave out meter= to use the bench's own [receiver] or [meter]. From the command line:
+    # nfhil train lab64 --board vendor_library:Board --meter vendor_library:Meter
+    result = nfhil.train("lab64", board=Board(), meter=Meter(), strategy="adaptive")
+    print(result.estimate, *result.warnings, sep="\n")

@@ -11,6 +11,7 @@ from nfhil.version import __version__
 
 if TYPE_CHECKING:
     from nfhil.api import calibrate, compare, open_bench, train
+    from nfhil.devices.interfaces import Board, Meter
     from nfhil.engine.session import Session
     from nfhil.inference.outcome import Estimate
     from nfhil.model.geometry import Position
@@ -19,9 +20,11 @@ if TYPE_CHECKING:
     from nfhil.strategies.protocol import Task
 
 __all__ = [
+    "Board",
     "DeviceError",
     "Estimate",
     "InputError",
+    "Meter",
     "NfhilError",
     "Position",
     "Result",
@@ -43,6 +46,8 @@ _HOMES = {
     "compare": "api",
     "open_bench": "api",
     "train": "api",
+    "Board": "devices.interfaces",
+    "Meter": "devices.interfaces",
     "Position": "model.geometry",
     "Result": "store.result",
     "Session": "engine.session",

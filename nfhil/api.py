@@ -1,13 +1,15 @@
 """The functions that scripts call. docs/python.md is their guide."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from nfhil.acquire.function_rig import Measure
 from nfhil.bench.load import Bench, PathLike, load_bench
 from nfhil.bench.places import Place, position_of
+from nfhil.devices.interfaces import Board, Meter
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.execute import Job, execute
 from nfhil.engine.jobs import calibration_job, resumed_job, training_job
@@ -22,6 +24,10 @@ from nfhil.strategies.protocol import Strategy
 
 DEFAULT_BENCH = "lab64"
 DEFAULT_STRATEGY = "hierarchical"
+
+# An object, its class, the name of an installed driver, or "module:Name".
+BoardChoice = Board | Callable[[], Board] | str | None
+MeterChoice = Meter | Callable[[], Meter] | str | None
 
 
 def train(
@@ -38,25 +44,31 @@ def train(
     simulate: bool = False,
     resume: PathLike | None = None,
     progress: Observer | None = None,
+    board: BoardChoice = None,
+    meter: MeterChoice = None,
 ) -> Result:
     """Find the best beam, and leave it on the board.
 
     `bench` is a TOML file or a shipped bench's name; the defaults are lab64, hierarchical and seed 0.
-    `measure(weights)` takes the place of the bench's devices: it gets realisable weights (N,), and returns
+    `board` and `meter` each take the place of one of the bench's devices.
+    `measure(weights)` takes the place of both: it gets realisable weights (N,), and returns
     linear power on any scale, which `noise_power` shares. Such a call writes a run folder only if given
     `out`, and with no clear signal it returns its best guess with the doubt in `warnings`.
     `simulate` runs a real bench's settings against the virtual bench. `resume` finishes the run in that
     folder; `bench` may then say where the devices are now.
     """
     plan: dict[str, Any] = {"budget": budget, "noise_power": noise_power}
+    own = Equipment(measure=measure, board=board, meter=meter)
     if resume is None:
-        loaded = load_bench(DEFAULT_BENCH if bench is None else bench, calibration, codebook)
+        loaded = load_bench(
+            DEFAULT_BENCH if bench is None else bench, calibration, codebook, drivers=own.drivers
+        )
         chosen = DEFAULT_STRATEGY if strategy is None else strategy
         return _execute(
-            training_job(loaded, chosen, measure, out, simulate, seed=seed or 0, **plan), measure, progress
+            training_job(loaded, chosen, measure, out, simulate, seed=seed or 0, **plan), own, progress
         )
     fixed = {**plan, "seed": seed, "calibration": calibration, "codebook": codebook, "out": out}
-    job = resumed_job(Path(resume), bench, strategy, measure)
+    job = resumed_job(Path(resume), bench, strategy, own)
     for name, value in (fixed | {"simulate": simulate or None}).items():
         if value is not None and value != getattr(job.plan, name, None):
             raise InputError(
@@ -64,7 +76,7 @@ def train(
             )
     if finished := read_result(Path(resume)):
         finished.warnings.append("This run was already complete, so the board was not touched.")
-    return finished or _execute(job, measure, progress)
+    return finished or _execute(job, own, progress)
 
 
 def calibrate(
@@ -78,24 +90,36 @@ def calibrate(
     measure: Measure | None = None,
     simulate: bool = False,
     progress: Observer | None = None,
+    board: BoardChoice = None,
+    meter: MeterChoice = None,
 ) -> Result:
     """Learn each element's error with the receiver `at` a known spot, and write it to the file `out`.
 
     A fit that fails its check raises `SignalError`, and leaves any earlier file as it was.
     """
-    loaded = load_bench(bench, uncalibrated=True)
+    own = Equipment(measure=measure, board=board, meter=meter)
+    loaded = load_bench(bench, uncalibrated=True, drivers=own.drivers)
     job = calibration_job(loaded, at, out, measure, run_dir, simulate, seed=seed, budget=budget)
-    return _execute(job, measure, progress)
+    return _execute(job, own, progress)
 
 
-def _execute(job: Job, measure: Measure | None, progress: Observer | None) -> Result:
-    is_simulated = job.plan.source == "simulation"
-    simulation = SimulatedBench(job.bench, job.plan.seed, job.spot) if is_simulated else None
-    return execute(job, Equipment(simulation, measure), progress)
+def _execute(job: Job, own: Equipment, progress: Observer | None) -> Result:
+    if job.plan.source == "simulation":
+        own = with_simulation(own, job.bench, True, job.plan.seed, job.spot)
+    return execute(job, own, progress)
 
 
-def equipment_for(bench: Bench, simulate: bool, seed: int = 0, at: Position | None = None) -> Equipment:
-    return Equipment(SimulatedBench(bench, seed, at) if simulate or bench.is_simulated else None)
+def with_simulation(
+    own: Equipment, bench: Bench, simulate: bool, seed: int = 0, at: Position | None = None
+) -> Equipment:
+    """The engine does not know the simulator, so it is handed over here."""
+    if not simulate and not bench.is_simulated:
+        return own
+    if own.drivers:
+        raise InputError(
+            "A simulation has no use for your own board or meter.", "Leave out one or the other."
+        )
+    return replace(own, simulation=SimulatedBench(bench, seed, at))
 
 
 def compare(
@@ -118,15 +142,9 @@ def compare(
     It runs on joblib, so `joblib.parallel_config(backend="dask")` around the call sends it to a cluster.
     """
     from nfhil.study.compare import run_study
-    from nfhil.study.settings import study_of
+    from nfhil.study.settings import Condition, study_of
 
-    swept = {
-        "snr_db": snr_db,
-        "distance_m": distance_m,
-        "budget": budget,
-        "bits": bits,
-        "rf_chains": rf_chains,
-    }
+    swept = Condition.named(snr_db, distance_m, budget, bits, rf_chains)
     study = study_of(trials=trials, seed=seed, known_noise=known_noise, **swept)
     return run_study(load_bench(bench, calibration), strategies, study, jobs)
 
@@ -138,11 +156,14 @@ def open_bench(
     simulate: bool = False,
     seed: int = 0,
     at: Place | None = None,
+    board: BoardChoice = None,
+    meter: MeterChoice = None,
 ) -> AbstractContextManager[Session]:
     """Open the devices for a `with` block. An exception in it parks the board; otherwise the beam stays.
 
     `seed` or `at` places a simulated receiver.
     """
-    loaded = load_bench(bench, calibration)
+    own = Equipment(board=board, meter=meter)
+    loaded = load_bench(bench, calibration, drivers=own.drivers)
     spot = None if at is None else position_of(at, loaded.array.geometry)
-    return open_session(loaded, equipment_for(loaded, simulate, seed, spot))
+    return open_session(loaded, with_simulation(own, loaded, simulate, seed, spot))

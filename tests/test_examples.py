@@ -9,9 +9,9 @@ EXAMPLES = ROOT / "examples"
 
 
 def test_the_vendor_library_is_left_focused_on_its_receiver():
-    found = runpy.run_path(str(EXAMPLES / "vendor_library.py"))
+    found = runpy.run_path(str(EXAMPLES / "vendor_library.py"), run_name="__main__")
     assert abs(found["result"].estimate.angle_deg - 25) < 0.2
-    assert found["beamformer"].read_power_dbm() > -70 + 36.1 - 0.3
+    assert found["vendor"].read_power_dbm() > -70 + 36.1 - 0.3
 
 
 def test_the_scan_peaks_at_the_receiver(monkeypatch, capsys):

@@ -24,6 +24,11 @@ class Beamformer:
     may_read_back: bool = True
     send_digital: Callable[[Complexes], None] | None = None  # to a flowgraph
 
+    @property
+    def digital_delay_s(self) -> float:
+        """A flowgraph does not acknowledge its weights, so this is our allowance for them to reach it."""
+        return 0.0 if self.send_digital is None else 0.02
+
     def play(self, beam: Beams, *, verify: bool = False) -> Latch:
         if self.send_digital is not None:
             self.send_digital(beam.digital[0])

@@ -1,32 +1,46 @@
 """A user's `measure=` function, in place of both devices."""
 
-import math
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from nfhil.acquire.rig import Level, Reading
+from nfhil.acquire.rig import Level, Reading, Reference
 from nfhil.codebook.beams import Beams
-from nfhil.errors import DeviceError, InputError
+from nfhil.devices.meters.driver import checked_power
+from nfhil.errors import InputError
 from nfhil.model.types import Complexes
 
 Measure = Callable[[Complexes], float]
 
 
-class RigWithoutDevices:
+class RigWithoutDevices(ABC):
+    is_coherent = False
+
     def __init__(self) -> None:
         self.setup_readings = 0
         self.warnings: list[str] = []
 
     def prepare(self) -> None:
-        """There is no delay to measure."""
+        return  # there is no delay to measure
+
+    @abstractmethod
+    def level(self, beam: Beams) -> Level: ...
+
+    def rejoin(self, references: list[Reference]) -> None:
+        changes_db = (self.level(reference.beam).change_db(reference.power) for reference in references)
+        if change_db := next(filter(None, changes_db), None):
+            self.warnings.append(
+                f"The set-up has changed since the run stopped: a beam now reads {change_db:+.1f} dB. Old "
+                "and new readings do not compare, so a new run is safer."
+            )
 
     def leave(self, beam: Beams) -> None:
-        """There is no board to leave it on."""
+        return  # there is no board to leave it on
 
     def park(self) -> None:
-        """There is no board to park."""
+        return  # there is no board to park
 
 
 class FunctionRig(RigWithoutDevices):
@@ -49,20 +63,10 @@ class FunctionRig(RigWithoutDevices):
         self.setup_readings += 4
         return Level.of(np.array([self._power(beam.weights[0]) for _ in range(4)]))
 
-    def verify(self, best: Beams, weak_beams: list[Beams]) -> None:
+    def verify(self, best: Beams, weak_beams: list[Beams], earlier_power: float | None) -> None:
         return None
 
     def _power(self, weights: Complexes) -> float:
-        answer = self._measure(weights.astype(complex))  # a copy, so that it cannot change our codebook
-        remedy = "Return one linear power, such as abs(sample) ** 2; from decibels, 10 ** (level / 10)."
-        value = np.asarray(answer.item() if hasattr(answer, "item") and np.size(answer) == 1 else answer)
-        if value.size != 1 or value.dtype.kind not in "fiu":
-            raise InputError(f"measure() returned {answer!r:.60}, which is not one real number.", remedy)
-        power = float(value.item())
-        if not math.isfinite(power):
-            raise DeviceError(
-                f"measure() returned {power}.", "Check the instrument, and retry inside measure()."
-            )
-        if power < 0:
-            raise InputError(f"measure() returned {power:g}, and a power cannot be negative.", remedy)
-        return power
+        return checked_power(
+            self._measure(weights.astype(complex)), "measure"
+        )  # a copy: ours must not change

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from nfhil.devices.interfaces import Note
-from nfhil.devices.radio.faults import Spoilt
+from nfhil.devices.boards.driver import BoardDriver
+from nfhil.devices.interfaces import Note, Spoilt
 from nfhil.errors import DeviceError
 
 Value = TypeVar("Value")
@@ -16,10 +16,7 @@ def note_retake(reason: Spoilt, failures: int, note: Note) -> None:
     """Raises if `failures` in a row are too many."""
     note("retake", {"cause": str(reason)})
     if failures >= _TRIES:
-        raise DeviceError(
-            f"{reason} That spoilt {failures} tries in a row.",
-            "Check the cables, and lower the sample rate or the computer's load.",
-        )
+        raise DeviceError(f"{reason} That spoilt {failures} tries in a row.", reason.remedy)
 
 
 def retaking(action: Callable[[], Value], note: Note) -> Value:
@@ -30,3 +27,10 @@ def retaking(action: Callable[[], Value], note: Note) -> Value:
         except Spoilt as reason:
             failures += 1
             note_retake(reason, failures, note)
+
+
+def board_failed(board: BoardDriver, when: str = "during a reading") -> Spoilt:
+    return Spoilt(
+        f"The board may have lost its beam {when}. {board.last_fault}",
+        "Check the board's power supply and cable; --verbose shows the bytes.",
+    )

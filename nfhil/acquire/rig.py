@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -47,15 +47,27 @@ class Level:
     def of(cls, powers: Reals) -> "Level":
         return cls(float(powers.mean()), float(np.sqrt(powers).std(ddof=1)))
 
-    def change_db(self, earlier_power: float) -> float:
-        """How far this is above an earlier reading of the beam; 0 if noise could explain it."""
+    def change_db(self, earlier_power: float, notable_db: float = _NOTABLE_DB) -> float:
+        """How far this is above an earlier reading of the beam; 0 if that is little, or may be noise."""
         change = decibels(self.power) - decibels(earlier_power)
         is_real = abs(math.sqrt(self.power) - math.sqrt(earlier_power)) > 5 * self.spread
-        return change if is_real and abs(change) > _NOTABLE_DB else 0.0
+        return change if is_real and abs(change) > notable_db else 0.0
+
+
+class Reference(NamedTuple):
+    """A beam that was read earlier, and can be read again to see whether anything has changed."""
+
+    beam: Beams
+    power: float
+
+
+class StartAgain(SignalError):
+    """The readings so far do not compare with those to come, though the bench is now fit to use."""
 
 
 class Rig(Protocol):
     warnings: list[str]
+    is_coherent: bool  # its readings have a `field`; known once it is prepared
 
     @property
     def setup_readings(self) -> int: ...
@@ -69,7 +81,10 @@ class Rig(Protocol):
     def level(self, beam: Beams) -> Level:
         """Set-up readings of one beam."""
 
-    def verify(self, best: Beams, weak_beams: list[Beams]) -> Level | None:
+    def rejoin(self, references: list[Reference]) -> None:
+        """Make the readings to come compare with those of an interrupted run, or warn, or start again."""
+
+    def verify(self, best: Beams, weak_beams: list[Beams], earlier_power: float | None) -> Level | None:
         """Show that `best` beats one of the weak beams, or raise. None if the rig takes no extra readings."""
 
     def leave(self, beam: Beams) -> None:
@@ -82,8 +97,8 @@ class Rig(Protocol):
 def no_signal() -> SignalError:
     return SignalError(
         "The power does not follow the beam: the receiver hears only noise, or not the array.",
-        "Check that the transmitter is on and tuned, the RF cables, and that the board latches its phases. "
-        "For a weak signal, raise receiver.window_s or give receiver.tone_hz.",
+        "Check that the transmitter is on and tuned, the RF cables, that the board latches its phases, and "
+        "that AGC is off. For a weak signal, raise receiver.window_s, or narrow the meter's bandwidth.",
     )
 
 
@@ -91,4 +106,12 @@ def no_better() -> SignalError:
     return SignalError(
         "The search failed: read again, its best beam is no stronger than a weak one.",
         "Raise the signal, receiver.window_s or the budget. Check [region], and calibrate the array.",
+    )
+
+
+def agc_error() -> SignalError:
+    return SignalError(
+        "The receiver's automatic gain control (AGC) is on: after each change of beam the level creeps "
+        "back, so readings of different beams do not compare.",
+        "Turn AGC off in the radio and in any flowgraph, and set a fixed gain.",
     )

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -19,6 +20,7 @@ from nfhil.codebook.shifter import Shifter
 from nfhil.codebook.tree import Tree
 from nfhil.devices.boards.language.command_set import CommandSet
 from nfhil.devices.boards.language.profile import Profile, load_profile
+from nfhil.devices.settings import DeviceSettings
 from nfhil.errors import InputError
 from nfhil.files.locate import shipped_or_user, user_path
 from nfhil.files.settings import read_toml, validate
@@ -41,7 +43,7 @@ class Bench:
 
     @property
     def is_simulated(self) -> bool:
-        return self.settings.board is None and self.settings.receiver is None
+        return not (self.settings.board or self.settings.receiver or self.settings.meter)
 
     @cached_property
     def region(self) -> Region:
@@ -103,6 +105,13 @@ class Bench:
             )
         return route
 
+    def driver_arguments(self, device: DeviceSettings) -> dict[str, Any]:
+        """What a driver may ask for by naming it: facts about the array, and the keys of its own table."""
+        array = self.array
+        facts = {"frequency_hz": self.settings.array.frequency_hz, "elements": array.elements}
+        facts |= {"states": len(array.shifter.states), "rf_chains": array.chains}
+        return facts | device.model_dump(exclude_none=True, exclude={"profile", "driver", "options"})
+
     def task(self, seed: Any, budget: int | None = None, noise_power: float | None = None) -> Task:
         rng = np.random.default_rng(seed)
         return Task(self.array, self.region, rng, budget, noise_power, self.settings.training, self.codebook)
@@ -121,8 +130,10 @@ def load_bench(
     codebook: PathLike | None = None,
     *,
     uncalibrated: bool = False,
+    drivers: Mapping[str, str] | None = None,
 ) -> Bench:
-    """A shipped bench or a user's. `calibration` and `codebook` take the place of those that it names."""
+    """A shipped bench or a user's. `calibration` and `codebook` take the place of those that it names, and
+    so do `drivers`: the names of the user's own "board" and "meter"."""
     path = shipped_or_user(os.fspath(bench), "configs", "bench", Path())
     content = read_toml(path)
     validate(BenchSettings, content, path)
@@ -133,7 +144,18 @@ def load_bench(
         content["array"]["calibration"] = os.path.abspath(calibration)
     if codebook is not None:
         content["training"]["codebook"] = os.path.abspath(codebook)
+    for table, name in (drivers or {}).items():
+        _put_driver(content, table, name)
     return build_bench(content, path.stem, path.parent.absolute())
+
+
+def _put_driver(content: dict[str, Any], table: str, name: str) -> None:
+    kept = {key: value for key, value in content.get(table, {}).items() if key not in ("profile", "baud")}
+    if kept.get("driver") != name:
+        kept.pop("options", None)
+    content[table] = kept | {"driver": name}
+    if table == "meter":
+        content.pop("receiver", None)
 
 
 def build_bench(content: dict[str, Any], name: str, folder: Path) -> Bench:
@@ -151,6 +173,7 @@ def build_bench(content: dict[str, Any], name: str, folder: Path) -> Bench:
 
 
 def profile_name(settings: BenchSettings) -> str:
+    """For a board with a driver, this is the profile of its virtual stand-in."""
     name = settings.board.profile if settings.board else settings.simulation.profile
     return name or ("nfhil-binary" if settings.array.rf_chains > 1 else "text-serial")
 
@@ -158,7 +181,8 @@ def profile_name(settings: BenchSettings) -> str:
 def _profile_of(settings: BenchSettings, folder: Path) -> Profile:
     board, array = settings.board, settings.array
     profile = load_profile(profile_name(settings), folder)
-    if board is None and settings.simulation.profile is None and array.element_switches:
+    is_imagined = settings.simulation.profile is None if board is None else board.profile is None
+    if is_imagined and array.element_switches:
         off = 1 << (array.phase_bits or limits.PHASE_BITS)  # an imagined board can do what its array needs
         profile = profile.model_copy(update={"phase": profile.phase.model_copy(update={"off": off})})
     if board and board.baud:

@@ -20,7 +20,12 @@ def save_bench(bench: Bench, path: Path) -> None:
         return path.parent / name
 
     profile = tomli_w.dumps(bench.profile.model_dump(exclude_none=True))
-    write_text(beside("board" if bench.settings.board else "simulation", "profile", "profile.toml"), profile)
+    if bench.settings.board is None or bench.settings.board.profile is not None:
+        write_text(
+            beside("board" if bench.settings.board else "simulation", "profile", "profile.toml"), profile
+        )
+    elif "profile" in content["simulation"]:
+        del content["simulation"]["profile"]
     if bench.settings.array.states is not None:
         write_states(beside("array", "states", "states.csv"), bench.array.shifter.states)
     if bench.calibration is not None:

@@ -1,12 +1,14 @@
 """A bench file: where things are. docs/formats.md is its reference."""
 
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, ClassVar, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, Field, model_validator
 
 from nfhil import limits
 from nfhil.bench.simulation_settings import Coordinates, SimulationSettings
+from nfhil.devices.meters.settings import MeterSettings
 from nfhil.devices.radio.settings import Endpoint, ReceiverSettings
+from nfhil.devices.settings import DeviceSettings
 from nfhil.files.settings import Count, Index, Positive, Section
 from nfhil.model.geometry import LIGHT_M_S
 from nfhil.strategies.settings import TrainingSettings
@@ -91,11 +93,9 @@ class RegionSettings(Section):
     elevation_deg: _Angles | None = None
 
 
-class BoardSettings(Section):
-    profile: str
-    port: Annotated[str, Field(min_length=1)]
-    baud: Count | None = None
-    visa_library: str | None = None
+class BoardSettings(DeviceSettings):
+    table: ClassVar[str] = "board"
+
     verify: Literal["never", "ends", "always"] = "ends"
 
 
@@ -110,6 +110,7 @@ class BenchSettings(Section):
     region: RegionSettings
     board: BoardSettings | None = None
     receiver: ReceiverSettings | None = None
+    meter: MeterSettings | None = None
     digital: DigitalSettings | None = None
     training: TrainingSettings = TrainingSettings()
     simulation: SimulationSettings = SimulationSettings()
@@ -125,7 +126,10 @@ class BenchSettings(Section):
             raise ValueError(f"simulation.dead_elements count from 0 to {rows * columns - 1}.")
         if self.digital is not None and self.array.rf_chains == 1:
             raise ValueError("[digital] is for an array with more than one RF chain.")
-        if self.digital and self.receiver and self.digital.route == "flowgraph" and not self.digital.address:
+        if self.receiver and self.meter:
+            raise ValueError("[meter] takes the place of [receiver]: keep one of them.")
+        reads_power = self.receiver or self.meter
+        if self.digital and reads_power and self.digital.route == "flowgraph" and not self.digital.address:
             raise ValueError("The flowgraph route needs digital.address.")
         if self.digital and self.receiver and self.digital.route == "combine":
             chains = self.array.rf_chains

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from nfhil.cli.options import At, BenchName, Json, Seed, Simulate, Verbose
+from nfhil.cli.options import At, BenchName, Json, OwnBoard, OwnMeter, Seed, Simulate, Verbose
 from nfhil.cli.output import command
 from nfhil.cli.progress import watching_run
 
@@ -15,6 +15,8 @@ def calibrate(
     budget: Annotated[int | None, typer.Option(metavar="N", help="Readings. Default: 8 an element.")] = None,
     seed: Seed = 0,
     run_dir: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: under runs/.")] = None,
+    board: OwnBoard = None,
+    meter: OwnMeter = None,
     simulate: Simulate = False,
     as_json: Json = False,
     verbose: Verbose = False,
@@ -38,5 +40,7 @@ def calibrate(
                 run_dir=run_dir,
                 simulate=simulate,
                 progress=observer,
+                board=board,
+                meter=meter,
             )
         output.run_result(result, calibration=str(out.absolute()))

@@ -3,7 +3,17 @@ from typing import Annotated, Any
 
 import typer
 
-from nfhil.cli.options import BenchName, Calibration, ImageFormat, Jobs, Json, Plots, Seed, Trials, numbers
+from nfhil.cli.options import (
+    BenchName,
+    Calibration,
+    ImageFormat,
+    Jobs,
+    Json,
+    Plots,
+    Seed,
+    Trials,
+    number_lists,
+)
 from nfhil.cli.output import command, table
 from nfhil.cli.progress import watching_work
 
@@ -52,16 +62,9 @@ def compare(
         from nfhil.bench.load import load_bench
         from nfhil.files.atomic import require_writable
         from nfhil.study.compare import run_study
-        from nfhil.study.settings import study_of
+        from nfhil.study.settings import Condition, study_of
 
-        swept = {
-            "snr_db": snr_db,
-            "distance_m": distance_m,
-            "budget": budget,
-            "bits": bits,
-            "rf_chains": rf_chains,
-        }
-        swept["bandwidth_hz"] = bandwidth_hz
+        swept = Condition.named(snr_db, distance_m, budget, bits, rf_chains)
         study = study_of(
             trials=trials,
             seed=seed,
@@ -69,7 +72,7 @@ def compare(
             subcarriers=subcarriers,
             shared_energy=shared_energy,
             delay_limit_s=delay_limit_s,
-            **{key: numbers(text, f"--{key.replace('_', '-')}") for key, text in swept.items()},
+            **number_lists(**swept, bandwidth_hz=bandwidth_hz),
         )
         loaded, files = load_bench(bench, calibration), []
         if out is not None:

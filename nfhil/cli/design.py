@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from nfhil.cli.options import BenchName, Calibration, Json, numbers
+from nfhil.cli.options import BenchName, Calibration, Json, number_lists
 from nfhil.cli.output import command, table
 from nfhil.cli.progress import watching_work
 
@@ -37,8 +37,7 @@ def design(
 
         loaded = replace(load_bench(bench, calibration), codebook_path=None)
         require_exportable(loaded, out)
-        spans = {"angle_deg": angle_deg, "range_m": range_m, "elevation_deg": elevation_deg}
-        region = {key: numbers(text, f"--{key.replace('_', '-')}") for key, text in spans.items() if text}
+        region = number_lists(angle_deg=angle_deg, range_m=range_m, elevation_deg=elevation_deg)
         tree = None if region else tree_for(loaded.task(0))
         with watching_work("designing") as advance:
             layers = (

@@ -16,6 +16,9 @@ At = Annotated[str, typer.Option(metavar="AZ[,EL],RANGE", help="The place, in de
 Calibration = Annotated[Path | None, typer.Option(metavar="FILE", help="A file from `nfhil calibrate`.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds every random choice, and the simulation.")]
 Simulate = Annotated[bool, typer.Option("--simulate", help="Use the virtual bench, not the bench's devices.")]
+_OWN = "Your own {0} class as module:Name, or an installed driver, in place of the bench's."
+OwnBoard = Annotated[str | None, typer.Option("--board", metavar="NAME", help=_OWN.format("board"))]
+OwnMeter = Annotated[str | None, typer.Option("--meter", metavar="NAME", help=_OWN.format("meter"))]
 Trials = Annotated[int, typer.Option(metavar="N", help="Users for each point.")]
 Jobs = Annotated[int | None, typer.Option(min=1, metavar="N", help="Worker processes. Default: every core.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -31,12 +34,17 @@ class ImageFormat(StrEnum):
 Plots = Annotated[ImageFormat, typer.Option(help="The plots' format.")]
 
 
-def numbers(text: str | None, option: str) -> list[float] | None:
-    """A list such as 0,2.5,5. Whole numbers stay whole."""
-    try:
-        values = None if text is None else [float(cell) for cell in text.split(",")]
-    except ValueError:
-        raise InputError(
-            f"{option} {text} is not a list of numbers.", "Separate them with commas, as in 1,2."
-        ) from None
-    return values and [int(value) if value.is_integer() else value for value in values]
+def number_lists(**options: str | None) -> dict[str, list[float]]:
+    """The options that were given, each a list such as 0,2.5,5. Whole numbers stay whole."""
+    lists = {}
+    for key, text in options.items():
+        try:
+            values = [float(cell) for cell in text.split(",")] if text else []
+        except ValueError:
+            raise InputError(
+                f"--{key.replace('_', '-')} {text} is not a list of numbers.",
+                "Separate them with commas, as in 1,2.",
+            ) from None
+        if values:
+            lists[key] = [int(value) if value.is_integer() else value for value in values]
+    return lists

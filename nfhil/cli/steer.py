@@ -1,4 +1,4 @@
-from nfhil.cli.options import At, BenchName, Calibration, Json, Simulate, Verbose
+from nfhil.cli.options import At, BenchName, Calibration, Json, OwnBoard, Simulate, Verbose
 from nfhil.cli.output import command, facts, warn
 
 
@@ -6,6 +6,7 @@ def steer(
     bench: BenchName,
     at: At,
     calibration: Calibration = None,
+    board: OwnBoard = None,
     simulate: Simulate = False,
     as_json: Json = False,
     verbose: Verbose = False,
@@ -17,16 +18,18 @@ def steer(
       nfhil steer lab64 --at=-20,2.5
     """
     with command(as_json, verbose) as output:
-        from nfhil.api import equipment_for
+        from nfhil.api import with_simulation
         from nfhil.bench.load import load_bench
         from nfhil.bench.places import position_of
         from nfhil.engine import steering
+        from nfhil.engine.equipment import Equipment
         from nfhil.report.wording import describe_place
         from nfhil.store.records import pairs
 
-        loaded = load_bench(bench, calibration)
+        own = Equipment(board=board)
+        loaded = load_bench(bench, calibration, drivers=own.drivers)
         place = position_of(at, loaded.array.geometry)
-        equipment = equipment_for(loaded, simulate, 0, place)
+        equipment = with_simulation(own, loaded, simulate, 0, place)
         truth, beam = equipment.simulation, steering.steer(loaded, equipment, place)
         shortfall_db = steering.shortfall_db(loaded.array, beam, place)
         lines = {

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from nfhil.cli.options import BENCH_HELP, Calibration, Json, Simulate, Verbose
+from nfhil.cli.options import BENCH_HELP, Calibration, Json, OwnBoard, OwnMeter, Simulate, Verbose
 from nfhil.cli.output import command
 from nfhil.cli.progress import watching_run
 
@@ -28,6 +28,8 @@ def train(
         Path | None, typer.Option(metavar="DIR", help="The run folder. Default: under runs/.")
     ] = None,
     resume: Annotated[Path | None, typer.Option(metavar="DIR", help="Finish this interrupted run.")] = None,
+    board: OwnBoard = None,
+    meter: OwnMeter = None,
     simulate: Simulate = False,
     as_json: Json = False,
     verbose: Verbose = False,
@@ -53,5 +55,7 @@ def train(
                 simulate=simulate,
                 resume=resume,
                 progress=observer,
+                board=board,
+                meter=meter,
             )
         output.run_result(result)

@@ -106,6 +106,10 @@ class FrontEnd:
         """Codes (B, K, N) as users see them: (B, N), unless the array is fully connected."""
         return (codes if self.fully_connected else codes[:, 0]).astype(int)
 
+    def all_digital(self, beam: Beams) -> Complexes:
+        """One beam's digital weights (chains,), with 0 for the idle chains."""
+        return np.pad(beam.digital[0].astype(complex), (0, self.chains - beam.digital.shape[1]))
+
     def approximate(self, targets: Complexes) -> Complexes:
         """Nearly the weights that `realise` gives for targets (..., N), cheap enough for inner loops."""
         if self.fully_connected:

@@ -2,11 +2,12 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from nfhil.acquire.function_rig import Measure
 from nfhil.acquire.rig import Rig
 from nfhil.bench.load import Bench
+from nfhil.errors import InputError
 from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes
 
@@ -31,3 +32,22 @@ class Simulation(Protocol):
 class Equipment:
     simulation: Simulation | None = None
     measure: Measure | None = None
+    board: Any = None  # an object, its class, or its name
+    meter: Any = None
+
+    def __post_init__(self) -> None:
+        if self.drivers and self.measure is not None:
+            raise InputError("measure= takes the place of both devices.", "Give it, or board= and meter=.")
+
+    @property
+    def drivers(self) -> dict[str, str]:
+        """The names of the user's own devices, for the run's copy of the bench."""
+        devices = {"board": self.board, "meter": self.meter}
+        return {table: _name_of(device) for table, device in devices.items() if device is not None}
+
+
+def _name_of(device: Any) -> str:
+    if isinstance(device, str):
+        return device
+    named = device if hasattr(device, "__qualname__") else type(device)
+    return f"{named.__module__}:{named.__qualname__}"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from nfhil.acquire.rig import Rig
+from nfhil.acquire.rig import Rig, StartAgain
 from nfhil.bench.calibration_file import Calibration
 from nfhil.bench.load import Bench
 from nfhil.bench.places import position_of
@@ -20,6 +20,7 @@ from nfhil.inference.doubts import doubts, with_range_doubt
 from nfhil.inference.outcome import Outcome
 from nfhil.model.geometry import Position
 from nfhil.store import folder as folders
+from nfhil.store.folder import resume_command
 from nfhil.store.journal import Journal
 from nfhil.store.plan import Plan, current_versions, now
 from nfhil.store.records import read_records, readings_are_void, references
@@ -28,6 +29,7 @@ from nfhil.strategies.protocol import Strategy
 from nfhil.strategies.runner import drive
 
 _LOST_BEAM_DB = -6.0
+_FRESH_STARTS = 2
 
 
 @dataclass(frozen=True)
@@ -62,16 +64,20 @@ class _Run:
 
     def execute(self) -> Result:
         job, recorder = self._job, self._recorder
-        with interruptible(), ExitStack() as opened:
-            with recorder.timed("set-up"):
-                recorder.announce("opening")
-                rig = opened.enter_context(open_rig(job.bench, self._equipment, recorder.note))
-                if job.keeps_run:
-                    self._open_folder(opened)
-            with self._noting_the_end(rig), parking_on_error(rig.park):
-                result = self._conclude(rig, self._search(rig))
-                with undisturbed():
-                    self._save(result)
+        # The folder outlasts the devices, so that it records how they were left.
+        with interruptible(), ExitStack() as folder:
+            with ExitStack() as devices:
+                with recorder.timed("set-up"):
+                    recorder.announce("opening")
+                    rig = devices.enter_context(open_rig(job.bench, self._equipment, recorder.note))
+                    if job.keeps_run:
+                        self._open_folder(folder)
+                folder.enter_context(self._noting_the_end(rig))
+                with parking_on_error(rig.park):
+                    result = self._measure(rig)
+                folder.enter_context(undisturbed())
+            result.warnings.extend(recorder.unclosed)
+            self._save(result)
         return result
 
     def _open_folder(self, opened: ExitStack) -> None:
@@ -108,41 +114,42 @@ class _Run:
             if self._folder is not None:
                 error.add_note(f"The readings so far are kept in {self._folder}")
             if self._folder is not None and self._equipment.measure is None:
-                error.add_note(f"To go on: nfhil train --resume {self._folder}")
+                error.add_note(f"To go on: {resume_command(self._folder, self._bench, self._plan)}")
             raise
 
-    def _search(self, rig: Rig) -> Outcome:
-        recorder = self._recorder
+    def _measure(self, rig: Rig) -> Result:
+        """Search, and check the outcome. If the rig finds that its readings do not compare, do so again."""
+        is_resuming, fresh_starts = self._job.resumes, 0
+        while True:
+            try:
+                return self._conclude(rig, self._search(rig, is_resuming))
+            except StartAgain as reason:
+                self._is_judging, is_resuming, fresh_starts = True, False, fresh_starts + 1
+                if fresh_starts > _FRESH_STARTS:
+                    raise
+                self._recorder.start_again(f"{reason.cause} The search was started afresh.")
+
+    def _search(self, rig: Rig, is_resuming: bool) -> Outcome:
+        recorder, plan = self._recorder, self._plan
+        self._task = self._bench.task(plan.seed, plan.budget, plan.noise_power)
         with recorder.timed("set-up"):
-            recorder.announce("measuring the delay")
+            recorder.announce("finding the signal")
             rig.prepare()
-            if self._job.resumes:
-                self._compare_with_journal(rig)
+            if is_resuming and self._folder is not None:
+                warnings = len(rig.warnings)
+                rig.rejoin(references(self._folder / folders.JOURNAL, self._bench.array))
+                self._has_changed = len(rig.warnings) > warnings
         self._is_judging = True
         with recorder.timed("choosing beams"):
-            outcome, _ = drive(self._job.strategy, self._task, partial(recorder.read, rig))
-        recorder.seconds["choosing beams"] -= recorder.seconds["measuring"]
-        return outcome
-
-    def _compare_with_journal(self, rig: Rig) -> None:
-        assert self._folder is not None
-        for reference in references(self._folder / folders.JOURNAL, self._bench.array):
-            level = rig.level(reference.beam)
-            self._recorder.note("reference", {"n": reference.number, "power": level.power})
-            if change_db := level.change_db(reference.reading.power):
-                self._has_changed = True
-                self._recorder.warnings.append(
-                    f"The set-up has changed since the run stopped: beam {reference.number} now reads "
-                    f"{change_db:+.1f} dB. Old and new readings do not compare, so a new run is safer."
-                )
-                return
+            return drive(self._job.strategy, self._task, partial(recorder.read, rig))[0]
 
     def _conclude(self, rig: Rig, outcome: Outcome) -> Result:
         recorder, evidence = self._recorder, self._recorder.evidence
         assert evidence.weakest is not None
         with recorder.timed("final check"):
             recorder.announce("final check")
-            level = rig.verify(outcome.beam, [evidence.weakest[1], self._bench.array.spoil(outcome.beam)])
+            weak_beams = [evidence.weakest[1], self._bench.array.spoil(outcome.beam)]
+            level = rig.verify(outcome.beam, weak_beams, outcome.power)
             change_db = level.change_db(outcome.power) if level and outcome.power is not None else 0.0
             if change_db < _LOST_BEAM_DB and not self._has_changed:
                 raise SignalError(

@@ -10,6 +10,7 @@ from nfhil.acquire.function_rig import Measure
 from nfhil.bench.calibration_file import FORMAT
 from nfhil.bench.load import Bench, PathLike, load_bench
 from nfhil.bench.places import Place, position_of
+from nfhil.engine.equipment import Equipment
 from nfhil.engine.execute import Job
 from nfhil.errors import InputError
 from nfhil.files.atomic import require_writable
@@ -55,13 +56,17 @@ def calibration_job(
 
 
 def resumed_job(
-    folder: Path, devices: PathLike | None, strategy: str | Strategy | None, measure: Measure | None
+    folder: Path, devices: PathLike | None, strategy: str | Strategy | None, equipment: Equipment
 ) -> Job:
     """`devices` is a bench that says where the board and the radio are now."""
-    plan = folders.read_plan(folder)
-    bench = load_bench(folder / folders.BENCH)
+    plan, measure, drivers = folders.read_plan(folder), equipment.measure, equipment.drivers
+    if drivers and plan.source != "devices":
+        raise InputError(
+            f"The run in {folder} did not use real devices.", "Resume it with no board or meter."
+        )
+    bench = load_bench(folder / folders.BENCH, drivers=drivers)
     if devices is not None:
-        bench = _with_devices_of(bench, load_bench(devices, uncalibrated=True))
+        bench = _with_devices_of(bench, load_bench(devices, uncalibrated=True, drivers=drivers))
     if (plan.source == "function") != (measure is not None):
         need = "read its powers from a Python function" if measure is None else "did not use measure="
         raise InputError(
@@ -101,7 +106,10 @@ def _with_devices_of(bench: Bench, other: Bench) -> Bench:
             f"The bench '{other.name}' has another array, region or kind of devices than the run.",
             "Leave the bench out: the run folder holds its own.",
         )
-    tables = {name: getattr(other.settings, name) for name in ("board", "receiver", "digital", "simulation")}
+    tables = {
+        name: getattr(other.settings, name)
+        for name in ("board", "receiver", "meter", "digital", "simulation")
+    }
     return replace(bench, settings=bench.settings.model_copy(update=tables), profile=other.profile)
 
 

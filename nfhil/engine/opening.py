@@ -1,21 +1,43 @@
 """Opening a bench's devices. Each is closed whatever the others do."""
 
+import inspect
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from typing import Any, Protocol, TypeVar
 
 from nfhil.acquire.beamformer import Beamformer
 from nfhil.acquire.function_rig import FunctionRig
+from nfhil.acquire.meter.meter_rig import MeterRig
 from nfhil.acquire.rig import Rig
-from nfhil.acquire.stream_rig import LiveRig
+from nfhil.acquire.stream.stream_rig import StreamRig
 from nfhil.bench.load import Bench
+from nfhil.devices.boards.plugged_board import BOARD_DRIVERS, PluggedBoard
 from nfhil.devices.boards.profile_board import ProfileBoard
 from nfhil.devices.interfaces import Note
 from nfhil.devices.links.link import make_link
 from nfhil.devices.links.lock import claim
+from nfhil.devices.meters.driver import METER_DRIVERS, MeterDriver
+from nfhil.devices.plugged import build
 from nfhil.devices.radio.receiver import Receiver
 from nfhil.devices.radio.weight_sender import WeightSender
+from nfhil.devices.settings import DeviceSettings
 from nfhil.engine.equipment import Equipment
-from nfhil.errors import InputError
+from nfhil.engine.interrupts import undisturbed
+from nfhil.errors import InputError, NfhilError
+from nfhil.plugins import Catalogue, names_code
+
+
+class _Device(Protocol):
+    identity: str
+
+    def open(self) -> None: ...
+
+    def snapshot(self) -> dict[str, Any]: ...
+
+    def close(self) -> None: ...
+
+
+Device = TypeVar("Device", bound=_Device)
 
 
 def reachable(bench: Bench, equipment: Equipment) -> AbstractContextManager[Bench]:
@@ -32,25 +54,39 @@ def open_rig(bench: Bench, equipment: Equipment, note: Note) -> Iterator[Rig]:
     else:
         with ExitStack() as opened:
             bench = opened.enter_context(reachable(bench, equipment))
-            receiver = opened.enter_context(open_receiver(bench))  # first, to settle while a board boots
-            yield LiveRig(bench, opened.enter_context(open_beamformer(bench, note)), receiver, note)
+            if bench.settings.meter is None:
+                receiver = opened.enter_context(open_receiver(bench))  # first, to settle while a board boots
+                note("radio", {"snapshot": receiver.snapshot()})
+                beamformer = opened.enter_context(open_beamformer(bench, equipment, note))
+                yield StreamRig(bench, beamformer, receiver, receiver.settings, note)
+            else:
+                beamformer = opened.enter_context(open_beamformer(bench, equipment, note))
+                yield MeterRig(
+                    bench, beamformer, opened.enter_context(open_meter(bench, equipment, note)), note
+                )
 
 
 @contextmanager
-def open_beamformer(bench: Bench, note: Note) -> Iterator[Beamformer]:
-    settings, digital = bench.settings.board, bench.settings.digital
+def open_beamformer(bench: Bench, equipment: Equipment, note: Note) -> Iterator[Beamformer]:
+    settings, digital, route = bench.settings.board, bench.settings.digital, bench.route
     if settings is None:
         raise InputError(
-            f"The bench '{bench.name}' has a [receiver] and no [board].", "Add its profile and port."
+            f"The bench '{bench.name}' has no [board].", "Add its profile and port, or give --board."
         )
-    route, commands = bench.route, bench.commands
-    line_end = commands.replying.line_end.decode()
-    link = make_link("board", settings.port, bench.profile.link, settings.visa_library, line_end)
     with ExitStack() as opened:
-        opened.callback(claim(link.name).release)
-        board = opened.enter_context(closing(ProfileBoard(commands, link, note)))
-        board.open()
-        note("board", {"identity": board.identity, "port": settings.port, "snapshot": board.snapshot()})
+        board: ProfileBoard | PluggedBoard
+        if settings.driver is None:
+            assert settings.port is not None
+            line_end = bench.commands.replying.line_end.decode()
+            link = make_link("board", settings.port, bench.profile.link, settings.visa_library, line_end)
+            opened.callback(claim(link.name).release)
+            board = ProfileBoard(bench.commands, link, note)
+        else:
+            device = _driven(BOARD_DRIVERS, bench, settings, equipment.board, opened)
+            board = PluggedBoard(
+                device, bench.array, note, applies_digital=bench.array.chains > 1 and route == "board"
+            )
+        opened.enter_context(_in_use(board, settings, note))
         send_digital = None
         if route == "flowgraph":
             if digital is None or digital.address is None:
@@ -61,9 +97,67 @@ def open_beamformer(bench: Bench, note: Note) -> Iterator[Beamformer]:
         yield Beamformer(board, note, bench.verify != "never", send_digital)
 
 
+@contextmanager
+def open_meter(bench: Bench, equipment: Equipment, note: Note) -> Iterator[MeterDriver]:
+    settings = bench.settings.meter
+    assert settings is not None
+    with ExitStack() as opened:
+        device = _driven(METER_DRIVERS, bench, settings, equipment.meter, opened)
+        yield opened.enter_context(
+            _in_use(MeterDriver(device, combines=bench.route == "combine"), settings, note)
+        )
+
+
 def open_receiver(bench: Bench) -> closing[Receiver]:
     if bench.settings.receiver is None:
         raise InputError(
-            f"The bench '{bench.name}' has a [board] and no [receiver].", "Add its address and sample rate."
+            f"The bench '{bench.name}' has no [receiver] and no [meter].", "Add one of them, or give --meter."
         )
     return closing(Receiver(bench.settings.receiver))
+
+
+def _driven(
+    catalogue: Catalogue, bench: Bench, settings: DeviceSettings, given: Any, opened: ExitStack
+) -> Any:
+    """The object that drives a device: the user's own, or one of the driver that the bench names."""
+    kind, name = catalogue.kind, settings.driver or ""
+    if inspect.isclass(given) or inspect.isfunction(given):
+        return build(kind, given, {}, {})
+    if given is not None and not isinstance(given, str):
+        return given
+    if names_code(name):
+        if given is None:
+            raise InputError(
+                f"The bench's {kind} is the code '{name}', and a file may not choose what is run.",
+                f"If you trust it, add --{kind} {name}, or give {kind}= in Python.",
+            )
+        return build(kind, catalogue.find_or_import(name), {}, {})
+    factory = catalogue.find(name)
+    if settings.port is not None:
+        opened.callback(claim(settings.port).release)
+    return build(kind, factory, bench.driver_arguments(settings), settings.options)
+
+
+@contextmanager
+def _in_use(device: Device, settings: DeviceSettings, note: Note) -> Iterator[Device]:
+    """A device that cannot be closed is told of, and hides neither a result nor an earlier error."""
+    failure: BaseException | None = None
+    try:
+        device.open()
+        note(
+            settings.table,
+            {"identity": device.identity, "port": settings.port, "snapshot": device.snapshot()},
+        )
+        yield device
+    except BaseException as error:
+        failure = error
+        raise
+    finally:
+        try:
+            with undisturbed():
+                device.close()
+        except NfhilError as error:
+            if failure is not None:
+                failure.add_note(str(error))
+            else:
+                note("unclosed", {"device": settings.table, "cause": str(error)})

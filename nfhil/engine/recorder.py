@@ -31,7 +31,8 @@ class Recorder:
         self.evidence = Evidence()
         self.warnings: list[str] = []
         self.seconds: dict[str, float] = defaultdict(float)
-        self.identity = ""
+        self.identity = ""  # the board's
+        self.unclosed: list[str] = []
         self._observer = observer
         self._journal: Journal | None = None
         self._early: list[tuple[str, dict[str, Any]]] = []
@@ -44,11 +45,20 @@ class Recorder:
             journal.write(kind, fields)
 
     def note(self, kind: str, fields: dict[str, Any]) -> None:
-        self.identity = fields.get("identity", self.identity)
+        if kind == "board":
+            self.identity = fields["identity"]
+        if kind == "unclosed":
+            self.unclosed.append(fields["cause"])
         if self._journal is not None:
             self._journal.write(kind, fields)
         elif len(self._early) < 100:  # the board is opened before the run's folder is made
             self._early.append((kind, fields))
+
+    def start_again(self, warning: str) -> None:
+        """The readings so far stay in the journal, and no longer count."""
+        self.note("rewind", {"n": 0, "cause": warning})
+        self.warnings.append(warning)
+        self.evidence, self._replay, self._best_power = Evidence(), iter(()), None
 
     def sync(self) -> None:
         if self._journal is not None:
@@ -56,11 +66,12 @@ class Recorder:
 
     @contextmanager
     def timed(self, activity: str) -> Iterator[None]:
-        start = time.perf_counter()
+        """Time that an inner block counts is not counted again."""
+        start_s = time.perf_counter() - sum(self.seconds.values())
         try:
             yield
         finally:
-            self.seconds[activity] += time.perf_counter() - start
+            self.seconds[activity] += time.perf_counter() - sum(self.seconds.values()) - start_s
 
     def announce(self, stage: str, done: int = 0, planned: int | None = None) -> None:
         if self._observer is not None:

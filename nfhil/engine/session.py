@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nfhil.acquire.rig import Rig
+from nfhil.acquire.rig import Rig, StartAgain
 from nfhil.bench.load import Bench
 from nfhil.bench.places import Place, position_of
 from nfhil.codebook.beams import Beams
@@ -67,7 +67,11 @@ class Session:
 
     def _read(self, beams: Beams) -> Reals:
         first, self._count = self._count, self._count + len(beams)
-        return np.array([reading.power for reading in self._rig.read(beams, first)])
+        try:
+            return np.array([reading.power for reading in self._rig.read(beams, first)])
+        except StartAgain as reason:  # a script's earlier readings are its own, so it can only be told
+            self._rig.warnings.append(f"{reason.cause} Earlier readings do not compare with later ones.")
+            return np.array([reading.power for reading in self._rig.read(beams, first)])
 
 
 @contextmanager

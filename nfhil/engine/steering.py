@@ -21,7 +21,7 @@ def steer(bench: Bench, equipment: Equipment, at: Position) -> Beams:
     with (
         interruptible(),
         reachable(bench, equipment) as bench,
-        open_beamformer(bench, unrecorded) as beamformer,
+        open_beamformer(bench, equipment, unrecorded) as beamformer,
         parking_on_error(beamformer.park),
     ):
         beamformer.play(beam, verify=True)

@@ -19,6 +19,7 @@ from nfhil.report import style
 from nfhil.report.elements import calibration_figure, phases_figure
 from nfhil.report.pattern import pattern_figure
 from nfhil.report.search import Shown, layers_figure, progress_figure, time_figure
+from nfhil.report.spectrum import spectrum_figure
 from nfhil.report.wording import describe_place, describe_result
 from nfhil.store import folder as folders
 from nfhil.store.journal import read_events
@@ -32,7 +33,9 @@ _HEADLINES = {
     "unfinished": "Cut short, or still running: there is no result yet",
 }
 _SOURCES = {"devices": "the bench's devices", "simulation": "simulation", "function": "a measure= function"}
-_ACTIVITIES = {"timing": "set-up", "reference": "set-up", "verification": "final check", "end": "final check"}
+_ACTIVITIES = {"verification": "final check", "end": "final check"}
+_ACTIVITIES |= dict.fromkeys(("timing", "signal", "phase", "reference", "rescale", "overflow"), "set-up")
+_UNTIMED = ("resume", "board", "radio", "meter")
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,8 @@ def write_report(folder: Path, plot_formats: list[str]) -> list[Path]:
         plots=plots,
         is_calibrated=any(plot.name == "calibration" for plot in plots),
         set_up=_set_up(run),
-        files={name: read_text(folder / name) for name in (folders.BENCH, "profile.toml")},
+        files={path.name: read_text(path) for path in sorted(folder.glob("*.toml"))},
+        resume_command=folders.resume_command(run.folder, bench, folders.read_plan(folder)),
     )
     write_text(folder / "report.html", page)
     files = [
@@ -113,6 +117,8 @@ def _beam_plots(run: Run, bench: Bench, readings: list[Shown], strongest: Record
 
 def _set_up_plots(run: Run, bench: Bench) -> list[Plot]:
     plots = []
+    if signals := [event for event in run.events if event["event"] == "signal" and "spectrum" in event]:
+        plots.append(Plot("spectrum", "The signal", str(signals[-1]["words"]), spectrum_figure(signals[-1])))
     found = bench.calibration.model_dump() if bench.calibration else run.result.details if run.result else {}
     if "gain_db" in found:
         errors = np.array(found["gain_db"]), np.array(found["phase_deg"]), found["dead_elements"]
@@ -133,7 +139,9 @@ def _seconds_by_activity(folder: Path) -> dict[str, float]:
     last = None
     for event in read_events(folder / folders.JOURNAL):
         kind, moment = event["event"], event.get("time")
-        if isinstance(moment, float) and last is not None and kind not in ("resume", "board"):
+        if kind == "skipped":
+            continue
+        if isinstance(moment, float) and last is not None and kind not in _UNTIMED:
             activity = (
                 str(event.get("stage")) if kind == "reading" else _ACTIVITIES.get(kind, "faults and stops")
             )
@@ -146,8 +154,16 @@ def _set_up(run: Run) -> dict[str, str]:
     info, latest = run.info, {event["event"]: event for event in run.events}
     lines = {"Bench": info["bench"], "Readings from": _SOURCES[info["source"]], "Started": info["started"]}
     lines |= {"Seed": str(info["seed"]), "Budget": str(info["budget"] or "none")}
-    if board := latest.get("board"):
-        lines["Board"] = f"{board['identity'] or 'no identity'} on {board['port']}"
+    for table in ("board", "meter"):
+        if device := latest.get(table):
+            port = f" on {device['port']}" if device["port"] else ""
+            lines[table.capitalize()] = f"{device['identity'] or 'no identity'}{port}"
+    if signal := latest.get("signal"):
+        lines["Signal"] = signal["words"]
+    if skipped := Counter(event["kind"] for event in run.events if event["event"] == "skipped"):
+        lines["Worked round"] = "the board's " + ", ".join(skipped)
+    if parking := latest.get("park", {}).get("how"):
+        lines["Parking"] = parking
     if timing := latest.get("timing"):
         lines["Guard and window"] = (
             f"{1000 * timing['guard_s']:.1f} ms and {1000 * timing['window_s']:.1f} ms"

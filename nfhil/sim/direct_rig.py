@@ -31,7 +31,7 @@ class DirectRig(RigWithoutDevices):
         self.setup_readings += _REPEATS
         return Level.of(self._channel.read(np.repeat(beam.weights, _REPEATS, axis=0), self._setup_noise))
 
-    def verify(self, best: Beams, weak_beams: list[Beams]) -> Level:
+    def verify(self, best: Beams, weak_beams: list[Beams], earlier_power: float | None) -> Level:
         high = self.level(best)
         for low in map(self.level, weak_beams):
             error = math.hypot(high.spread, low.spread) / math.sqrt(_REPEATS)

@@ -44,11 +44,11 @@ class VirtualLab:
             pass_tags=True,
             vector_length=bench.array.chains if self.air.separate_chains else 1,
         )
-        self.sampler = Sampler(receiver, self.air, self.faults, noise_source(seed))
+        self.sampler = Sampler(receiver, self.air, self.faults, simulation.habits, noise_source(seed))
         with ExitStack() as devices:
             port = self._serve_board(bench, host)
             devices.callback(port.close)
-            radio = VirtualRadio(receiver, self.air, self.faults, self.sampler, simulation.delay_s, host)
+            radio = VirtualRadio(receiver, self.air, self.faults, self.sampler, simulation, host)
             devices.callback(radio.close)
             self._devices = devices.pop_all()
         name = port.visa_name if simulation.link.startswith("visa") else port.serial_name

@@ -9,6 +9,7 @@ from contextlib import suppress
 import numpy as np
 import zmq
 
+from nfhil.bench.simulation_settings import SimulationSettings
 from nfhil.devices.radio import pmt
 from nfhil.devices.radio.faults import BadMessage
 from nfhil.devices.radio.settings import ReceiverSettings
@@ -30,14 +31,15 @@ class VirtualRadio:
         air: Air,
         faults: Faults,
         sampler: Sampler,
-        delay_s: float,
+        simulation: SimulationSettings,
         host: str,
     ) -> None:
-        self._air, self._faults, self._sampler, self._delay_s = air, faults, sampler, delay_s
+        self._air, self._faults, self._sampler = air, faults, sampler
+        self._delay_s, self._overflow = simulation.delay_s, simulation.habits.overflow
         self._answers_requests = settings.socket == "req"
         self._packets_per_message = 50 if settings.sink == "stream" else 1  # a sink sends all that it has
         self._takes_weights = air.array.chains > 1
-        self._rate_hz = settings.sample_rate_hz or _MESSAGE_RATE_HZ
+        self._rate_hz = (settings.sample_rate_hz or _MESSAGE_RATE_HZ) * (1 + simulation.habits.rate_error)
         self._items = max(1, round(self._rate_hz * _PACKET_S))
         self._samples_per_item = 1 if air.separate_chains else settings.vector_length
         self._context = zmq.Context()
@@ -53,6 +55,7 @@ class VirtualRadio:
         self._queue: deque[tuple[int, np.ndarray]] = deque(maxlen=_QUEUED_PACKETS)
         self._start_s, self._offset = time.perf_counter(), 0
         self._held_until_s = self._lost_until_s = 0.0
+        self._overflowed_s = self._start_s
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="nfhil-virtual-radio", daemon=True)
         self._thread.start()
@@ -86,6 +89,9 @@ class VirtualRadio:
             times_s = self._start_s + (self._offset + places) / self._rate_hz
             self._queue.append((self._offset, self._sampler.items(times_s)))
         self._offset += self._items
+        if self._overflow is not None and self._packet_end_s > self._overflowed_s + self._overflow.period_s:
+            self._overflowed_s = self._packet_end_s
+            self._start_s += self._overflow.on_s
 
     def _deliver(self, now: float) -> None:
         if now < self._held_until_s or self._faults.holds("silent-radio"):
@@ -115,6 +121,7 @@ class VirtualRadio:
             self._queue.clear()
             self._start_s, self._offset = now + _OUTAGE_S, 0
             self._delay_s += 0.03
+            self._sampler.restart()
 
     def _take_weights(self) -> None:
         while self._weights.poll(0):

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 from nfhil.acquire.rig import Rig
 from nfhil.bench.load import Bench
+from nfhil.bench.simulation_settings import Habits
 from nfhil.errors import InputError
 from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes
@@ -30,8 +31,10 @@ class SimulatedBench:
         settings = self._bench.settings.simulation
         if settings.link != "direct":
             return None
-        if settings.faults:
-            raise InputError("simulation.faults need a wire to act on.", 'Set simulation.link = "socket".')
+        if settings.faults or settings.habits != Habits():
+            raise InputError(
+                "simulation.faults and habits need a wire to act on.", 'Set simulation.link = "socket".'
+            )
         return DirectRig(self._channel, self._seed)
 
     @contextmanager

@@ -15,6 +15,7 @@ from nfhil.bench.save import save_bench
 from nfhil.errors import InputError
 from nfhil.files.atomic import unwritable, write_json
 from nfhil.files.settings import read_json, validate
+from nfhil.plugins import names_code
 from nfhil.store.plan import Plan
 
 PLAN, BENCH, JOURNAL, RESULT = "run.json", "bench.toml", "journal.jsonl", "result.json"
@@ -79,3 +80,11 @@ def read_plan(folder: Path) -> Plan:
         remedy = f"Name one run, such as {inside[-1]}." if inside else "Name the folder that a run printed."
         raise InputError(f"{folder} is not a run folder: it has no {PLAN}.", remedy)
     return validate(Plan, read_json(folder / PLAN), folder / PLAN, "Restore the file.")
+
+
+def resume_command(folder: Path, bench: Bench, plan: Plan) -> str:
+    """A run folder may not choose what code is run, so the user's own must be named again."""
+    board, meter = bench.settings.board, bench.settings.meter
+    names = {"strategy": plan.strategy, "board": board and board.driver, "meter": meter and meter.driver}
+    options = "".join(f" --{option} {name}" for option, name in names.items() if name and names_code(name))
+    return f"nfhil train --resume {folder}{options}"

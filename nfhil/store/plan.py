@@ -39,7 +39,5 @@ class Plan(Section):
     noise_power: Positive | None = None
     at: list[float] | None = None  # only for a calibration: azimuth, elevation and range
     calibration_out: str | None = None
-    board: str | None = None  # a user's own, as module:Name
-    meter: str | None = None
     started: str = Field(default_factory=now)
     versions: dict[str, str] = Field(default_factory=current_versions)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nfhil.acquire.rig import Reading
+from nfhil.acquire.rig import Reading, Reference
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.inference.outcome import Estimate
@@ -89,15 +89,17 @@ def readings_are_void(path: Path) -> bool:
     return is_void
 
 
-def references(path: Path, array: FrontEnd) -> list[Record]:
-    """The strongest reading, and the strongest of the last few, which shows a signal that failed late."""
+def references(path: Path, array: FrontEnd) -> list[Reference]:
+    """The two strongest readings, and the strongest of the last few, which shows a late loss of signal."""
     strongest: list[Record] = []
     latest: deque[Record] = deque(maxlen=4)
     power = attrgetter("reading.power")
     for record in read_records(path, array):
-        strongest = [max([*strongest, record], key=power)]
+        strongest = sorted([*strongest, record], key=power, reverse=True)[:2]
         latest.append(record)
-    return strongest if not latest or strongest[0] in latest else [*strongest, max(latest, key=power)]
+    if latest and (late := max(latest, key=power)) not in strongest:
+        strongest.append(late)
+    return [Reference(record.beam, record.reading.power) for record in strongest]
 
 
 def _record(event: Event, array: FrontEnd) -> Record:

@@ -18,6 +18,11 @@ class Condition(NamedTuple):
     bits: int | None
     rf_chains: int | None
 
+    @classmethod
+    def named(cls, *values: Any) -> dict[str, Any]:
+        """What is swept, given in the order of these fields."""
+        return dict(zip(cls._fields, values, strict=True))
+
 
 class Study(Section):
     trials: Annotated[int, Field(ge=1, le=10_000_000)] = 200

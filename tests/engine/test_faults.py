@@ -101,13 +101,12 @@ def test_a_wrong_receiver_setting_is_detected(old, new, cause):
         nfhil.train("served.toml")
 
 
-def test_a_guard_that_is_too_short_is_refused_and_its_readings_are_not_resumed():
-    with served(small_bench(receiver=RADIO | {"guard_s": 0.001}, simulation={"delay_s": 0.15})) as lab:
-        with pytest.raises(nfhil.SignalError, match="guard_s"):
-            nfhil.train("served.toml", out="run", budget=20)
-        edit_served("guard_s = 0.001", "")
+def test_readings_that_failed_the_final_check_are_not_resumed():
+    with served(faulty({"no-signal": 40})), pytest.raises(nfhil.SignalError):
+        nfhil.train("served.toml", out="run")
+    with served(faulty({})) as lab:
         result = nfhil.train("served.toml", resume="run")
-        assert lab.loss_db() < 2
+        assert lab.loss_db() < 1
     assert "taken afresh" in result.warnings[0]
 
 

@@ -16,6 +16,7 @@ class Latch:
 
 class BoardDriver(Protocol):
     identity: str
+    can_lose_beam: bool  # it may reset, which shows only at its next command
     faults: int  # a reading is suspect if this rose while it was taken
     last_fault: str
     quickest_s: float  # the shortest time so far from sending a beam to its acknowledgement

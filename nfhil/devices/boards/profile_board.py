@@ -27,6 +27,8 @@ Result = TypeVar("Result")
 
 
 class ProfileBoard:
+    can_lose_beam = True
+
     def __init__(self, commands: CommandSet, link: Link, note: Note = unrecorded) -> None:
         self.commands, self.identity = commands, ""
         self.faults, self.last_fault, self.quickest_s = 0, "", math.inf

@@ -6,26 +6,27 @@ import numpy as np
 
 from nfhil.devices.radio import pmt, tag_header
 from nfhil.devices.radio.faults import BadMessage
+from nfhil.devices.radio.items import ITEMS
 from nfhil.devices.radio.settings import ReceiverSettings
 
-DTYPES = {"complex64": "<c8", "int16": "<i2", "float32": "<f4", "float32-db": "<f4"}
-_ITEM_BYTES = {"complex64": 8, "int16": 4, "float32": 4, "float32-db": 4}
+_OVERFLOW_TAGS = ("rx_time", "rx_rate")  # a source repeats these after losing samples
 _MISMATCHES = 6  # this many in a row, all alike, are no run of dropped messages
 
 
 class Block(NamedTuple):
     offset: int  # the first item's index
-    items: np.ndarray  # (items, values in each), as sent; int16 has I and Q side by side
+    items: np.ndarray  # (items, values in each), as sent; integers have I and Q side by side
     overflowed: bool = False  # the radio says that it lost samples, though the index runs on
 
 
 class StreamDecoder:
     def __init__(self, settings: ReceiverSettings) -> None:
         self._settings = settings
-        self._dtype = np.dtype(DTYPES[settings.item])
-        self._item_bytes = _ITEM_BYTES[settings.item] * settings.vector_length
-        # An int16 sink may count single shorts, and cut between I and Q; two messages show which it does.
-        self._index_bytes = None if settings.item == "int16" and settings.pass_tags else self._item_bytes
+        item = ITEMS[settings.item]
+        self._dtype, self._item_bytes = item.dtype, item.size * settings.vector_length
+        # A sink of integers may count single values, and cut between I and Q; two messages show if it does.
+        self._cut_bytes = item.dtype.itemsize if item.values == 2 else self._item_bytes
+        self._index_bytes = None if item.values == 2 and settings.pass_tags else self._item_bytes
         self._next_byte, self._remainder = 0, b""
         self._last: tuple[int, int] | None = None
         self._mismatch = (0.0, 0)
@@ -40,14 +41,14 @@ class StreamDecoder:
                 return None
             first_byte = header.offset * self._index_bytes
             overflowed = any(
-                tag.offset and isinstance(tag.key, str) and tag.key == "rx_time" for tag in header.tags
+                tag.offset and isinstance(tag.key, str) and tag.key in _OVERFLOW_TAGS for tag in header.tags
             )
         elif tag_header.has_header(message):
             raise BadMessage(
                 "The stream has tag headers, and the bench says that it has none.",
                 "Set receiver.pass_tags = true.",
             )
-        if len(message) % (2 if self._settings.item == "int16" else self._item_bytes):
+        if len(message) % self._cut_bytes:
             raise self._wrong_item(f"A message of {len(message)} bytes is no whole number of items")
         data = self._remainder + message if first_byte == self._next_byte else message
         self._next_byte = first_byte + len(message)
@@ -68,7 +69,7 @@ class StreamDecoder:
         found = last[1] / (offset - last[0])
         repeats = self._mismatch[1] + 1 if found == self._mismatch[0] else 1
         self._mismatch = (found, repeats)
-        if self._index_bytes is None and repeats >= 2 and found in (2, self._item_bytes):
+        if self._index_bytes is None and repeats >= 2 and found in (self._cut_bytes, self._item_bytes):
             self._index_bytes = int(found)
         if found != self._index_bytes and repeats >= _MISMATCHES:
             raise self._wrong_item(f"The stream's index shows items of {found:g} bytes")
@@ -93,18 +94,18 @@ class MessageDecoder:
             raise BadMessage(fault.cause, 'If it is a stream sink, set receiver.sink = "stream".') from None
         item = self._settings.item
         sent = {"c": "complex64", "f": "float32"}.get(
-            values.dtype.kind, "int16" if values.ndim else "float32"
+            values.dtype.kind, values.dtype.name if values.ndim else "float32"
         )
         if not item.startswith(sent):
             raise BadMessage(
                 f"The messages hold {sent} values, and receiver.item is '{item}'.",
                 f'Set receiver.item = "{sent}"' + (', or "float32-db".' if sent == "float32" else "."),
             )
-        width = self._settings.vector_length * (2 if item == "int16" else 1)
+        width = self._settings.vector_length * ITEMS[item].values
         if values.size % width:
             raise BadMessage(f"A message of {values.size} values is no whole number of items of {width}.")
         with np.errstate(all="ignore"):
-            items = values.astype(DTYPES[item]).reshape(-1, width)
+            items = values.astype(ITEMS[item].dtype).reshape(-1, width)
         self._count += len(items)
         return Block(self._count - len(items), items) if len(items) else None
 
@@ -114,6 +115,6 @@ def _numbers_in(value: Any) -> np.ndarray:
         value = value.second
     if isinstance(value, bool) or not isinstance(value, int | float | complex | np.ndarray):
         raise BadMessage(f"A message holds {value!r:.40}, which is neither a number nor a PDU.")
-    if isinstance(value, np.ndarray) and value.dtype.kind in "ui" and value.dtype.str[1:] != "i2":
+    if isinstance(value, np.ndarray) and value.dtype.kind in "ui" and value.dtype.name not in ITEMS:
         raise BadMessage(f"A PDU holds {value.dtype.name} values, which are neither IQ nor power.")
     return np.asarray(value)

@@ -8,11 +8,3 @@ class BadMessage(DeviceError):
 
     def __init__(self, cause: str, remedy: str = "Check [receiver] against the flowgraph's sink.") -> None:
         super().__init__(cause, remedy)
-
-
-class Spoilt(Exception):
-    """These samples cannot be trusted to belong to their beam, so the reading must be taken again."""
-
-
-class Uneven(Spoilt):
-    """No message came promptly enough to show that a window ended before the next beam."""

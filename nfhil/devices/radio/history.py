@@ -1,4 +1,4 @@
-"""The last few seconds of samples, found by the time at which they were taken."""
+"""The last few seconds of items, found by the time at which they were taken."""
 
 import itertools
 import math
@@ -7,27 +7,19 @@ from bisect import bisect_left, bisect_right
 from collections import deque
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 
+from nfhil.devices.interfaces import Blocks, Pace, Span, Spoilt
 from nfhil.devices.radio.clock import StreamClock
 from nfhil.devices.radio.decoder import Block
-from nfhil.devices.radio.faults import Spoilt
 
 _KEPT_BYTES = 256 << 20
 _KEPT_S = 12.0
 _PACKET_OVERHEAD_BYTES = 600
 _LOOKAHEAD_PACKETS = 100
-_PROMPT_S = 0.0004
-
-
-class Span(NamedTuple):
-    """The items of a window. They were taken no earlier than was asked, and no later than `end_s`."""
-
-    items: np.ndarray
-    end_s: float
-    doubt_s: float  # how much of `end_s` is due to late messages; it shrinks when a prompt one comes
+_PROMPT_S = 0.0004  # a message this near the anchor has waited in no queue
+_BY_DATE = attrgetter("end_s")
 
 
 @dataclass(slots=True)
@@ -35,62 +27,82 @@ class _Packet:
     offset: int
     items: np.ndarray
     arrival_s: float
+    end_s: float  # the date of its end, as early as that can be
+    follows_on: bool
     lag_s: float = 0.0
-    follows_on: bool = True
+    anchor_s: float = 0.0  # when it came
 
 
 class History:
-    """Dates each message by its arrival, which is all that a message sink of no fixed rate allows."""
+    """Dates each message by its arrival, which is all that a message sink of no fixed rate allows.
+
+    Spans and blocks hold items as they were sent. Each method gives None if some are still to come.
+    """
 
     clock: StreamClock | None = None
 
     def __init__(self) -> None:
-        self.epoch = 0  # rises when the stream's timing changes, so that its delay may have too
+        self.epoch = 0
         self.last_arrival_s = -math.inf
         self.latest_items: np.ndarray | None = None
         self._packets: deque[_Packet] = deque()
         self._bytes = 0
+        self._forgotten_until_s = -math.inf
         self._silences_s: deque[float] = deque(maxlen=15)  # the longest in each recent stretch
         self._stretch_end_s = 0.0
         self._distrust_until_s = 0.0
 
     @property
-    def burst_s(self) -> float:
-        """The usual pause between messages, or between bursts of them."""
-        return statistics.median_low(self._silences_s) if self._silences_s else 0.0
+    def is_steady(self) -> bool:
+        return len(self._silences_s) > 2
 
     @property
-    def grain_s(self) -> float:
-        """The time between two items that can be told apart."""
-        return self.burst_s
-
-    @property
-    def rate_hz(self) -> float | None:
-        """As measured."""
+    def measured_rate_hz(self) -> float | None:
         span_s = self.last_arrival_s - self._packets[0].arrival_s if self._packets else 0
         return (self._packets[-1].offset - self._packets[0].offset) / span_s if span_s else None
 
     @property
-    def is_steady(self) -> bool:
-        return len(self._silences_s) > 2
+    def _burst_s(self) -> float:
+        return statistics.median_low(self._silences_s) if self._silences_s else 0.0
+
+    def pace(self) -> Pace:
+        return Pace(self.epoch, False, self._burst_s, self._burst_s)
 
     def add(self, block: Block, arrival_s: float) -> None:
         silence_s = arrival_s - self.last_arrival_s
-        if self.is_steady and silence_s > 0.02 and silence_s > 3 * self.burst_s:
+        if self.is_steady and silence_s > 0.02 and silence_s > 3 * self._burst_s:
             self._distrust_until_s = arrival_s + 0.1  # what follows a stall has waited in a queue
-        self._keep(_Packet(block.offset, block.items, arrival_s, 0, arrival_s > self._distrust_until_s))
+        self._keep(
+            _Packet(block.offset, block.items, arrival_s, arrival_s, arrival_s > self._distrust_until_s)
+        )
 
     def span(self, start_s: float, length_s: float) -> Span | None:
-        """At least one item, from `start_s` on; None if some are still to come."""
-        by_arrival = attrgetter("arrival_s")
-        first = bisect_left(self._packets, start_s, key=by_arrival)
-        stop = max(first + 1, bisect_left(self._packets, start_s + length_s, key=by_arrival))
+        """At least one item, from `start_s` on."""
+        self._require_remembered(start_s)
+        first = bisect_left(self._packets, start_s, key=_BY_DATE)
+        stop = max(first + 1, bisect_left(self._packets, start_s + length_s, key=_BY_DATE))
         if first == len(self._packets) or self.last_arrival_s < start_s + length_s:
             return None
         packets = [self._packets[place] for place in range(first, stop)]
         if first == 0 or not all(packet.follows_on for packet in packets):
             raise Spoilt("The radio paused.")
         return Span(np.concatenate([packet.items for packet in packets]), packets[-1].arrival_s, 0.0)
+
+    def blocks(self, start_s: float, step_s: float, count: int, items: int) -> Blocks | None:
+        if self.last_arrival_s < start_s + count * step_s:
+            return None
+        spans = (self.span(start_s + number * step_s, step_s) for number in range(count))
+        rows = [np.resize(span.samples, (items, span.samples.shape[1])) for span in spans if span]
+        return Blocks(np.array(rows), np.ones(count, bool), np.zeros(count)) if len(rows) == count else None
+
+    def _require_remembered(self, start_s: float) -> None:
+        if start_s < self._forgotten_until_s:
+            kept_s = self.last_arrival_s - self._packets[0].arrival_s
+            raise Spoilt(
+                f"nfhil fell behind the radio: it keeps {kept_s:.1f} s of this stream, and needed "
+                "older samples.",
+                "Decimate in the flowgraph, shorten receiver.window_s, or lower the computer's load.",
+            )
 
     def _keep(self, packet: _Packet) -> None:
         silence_s = packet.arrival_s - self.last_arrival_s
@@ -103,11 +115,17 @@ class History:
         self.last_arrival_s, self.latest_items = packet.arrival_s, packet.items
         self._bytes += packet.items.nbytes + _PACKET_OVERHEAD_BYTES
         while self._bytes > _KEPT_BYTES or packet.arrival_s - self._packets[0].arrival_s > _KEPT_S:
-            self._bytes -= self._packets.popleft().items.nbytes + _PACKET_OVERHEAD_BYTES
+            oldest = self._packets.popleft()
+            self._bytes -= oldest.items.nbytes + _PACKET_OVERHEAD_BYTES
+            self._forgotten_until_s = oldest.end_s
 
 
 class IndexedHistory(History):
-    """Dates each item by its index, so that no queue on the way can make it seem newer than it is."""
+    """Dates each item by its index, so that no queue on the way can make it seem newer than it is.
+
+    Samples that were lost with no jump in the index make that date too early. No later lag can be less than
+    the true one, so the least of those bounds the error: that is a span's `lateness_s`.
+    """
 
     clock: StreamClock
 
@@ -117,55 +135,86 @@ class IndexedHistory(History):
         self._end = 0
 
     @property
-    def grain_s(self) -> float:
-        return 1 / self.clock.rate_hz
-
-    @property
-    def rate_hz(self) -> float | None:
-        return self.clock.measured_rate_hz
-
-    @property
     def is_steady(self) -> bool:
         return self.clock.is_steady
 
+    @property
+    def measured_rate_hz(self) -> float | None:
+        return self.clock.measured_rate_hz
+
+    def pace(self) -> Pace:
+        clock = self.clock
+        slipping = clock.slips, tuple(clock.slips_s), clock.anchor_s - clock.slipped_s, clock.lateness_s
+        return Pace(self.epoch, True, 1 / clock.rate_hz, self._burst_s, *slipping)
+
     def add(self, block: Block, arrival_s: float) -> None:
-        end = block.offset + len(block.items)
-        lag_s = arrival_s - end / self.clock.rate_hz
-        leapt = block.offset > self._end and lag_s < self.clock.anchor_s - 0.005
+        clock, end = self.clock, block.offset + len(block.items)
+        lag_s = arrival_s - end / clock.rate_hz
+        leapt = block.offset > self._end and lag_s < clock.anchor_s - 0.005
         if self._packets and (block.offset < self._end or leapt):
             self._packets.clear()
             self._bytes = 0
-            self.clock.restart()
+            clock.restart()
             self.epoch += 1
-        self.epoch += self.clock.observe(lag_s, arrival_s)
+        self.epoch += clock.observe(lag_s, arrival_s)
         follows_on = block.offset == self._end and not block.overflowed
-        self._keep(_Packet(block.offset, block.items, arrival_s, lag_s, follows_on))
+        end_s = end / clock.rate_hz + clock.anchor_s
+        self._keep(_Packet(block.offset, block.items, arrival_s, end_s, follows_on, lag_s, clock.anchor_s))
         self._end = end
 
     def span(self, start_s: float, length_s: float) -> Span | None:
-        if not self._packets:
+        self._require_remembered(start_s)
+        low, rate_hz = bisect_right(self._packets, start_s, key=_BY_DATE), self.clock.rate_hz
+        if low == len(self._packets):
             return None
-        rate_hz, anchor_s = self.clock.rate_hz, self.clock.anchor_s
-        first = math.ceil((start_s - anchor_s) * rate_hz)
+        opening = self._packets[low]
+        first = math.ceil((start_s - opening.anchor_s) * rate_hz)
+        if low and opening.follows_on:
+            first = max(first, opening.offset)  # the dates jump where the anchor rose
         stop = first + max(1, round(length_s * rate_hz))
         if stop > self._end:
             return None
-        by_offset = attrgetter("offset")
-        low = bisect_right(self._packets, first, key=by_offset) - 1
-        high = bisect_left(self._packets, stop, key=by_offset)
-        packets = [self._packets[place] for place in range(max(low, 0), high)]
-        parts = [packet.items[max(first - packet.offset, 0) : stop - packet.offset] for packet in packets]
+        high = max(bisect_left(self._packets, stop, key=attrgetter("offset")), low + 1)
+        packets = [self._packets[place] for place in range(low, high)]
+        parts = [each.items[max(first - each.offset, 0) : max(stop - each.offset, 0)] for each in packets]
         if sum(map(len, parts)) != stop - first or not all(packet.follows_on for packet in packets[1:]):
             raise Spoilt("The radio dropped samples.")
-        doubt_s = self._least_excess_s(high - 1)
-        return Span(np.concatenate(parts), stop / rate_hz + anchor_s + doubt_s, doubt_s)
+        lateness_s = self._lateness_s(high - 1)
+        return Span(np.concatenate(parts), stop / rate_hz + packets[-1].anchor_s + lateness_s, lateness_s)
 
-    def _least_excess_s(self, first: int) -> float:
-        """Samples lost with no jump in the index would date a window too early. A later lag bounds that."""
-        later = range(first, len(self._packets))
+    def _lateness_s(self, place: int) -> float:
+        later, anchor_s = range(place, len(self._packets)), self._packets[place].anchor_s
         least_s = math.inf
-        for place in itertools.chain(later[:_LOOKAHEAD_PACKETS], later[-_LOOKAHEAD_PACKETS:]):
-            least_s = min(least_s, self._packets[place].lag_s - self.clock.anchor_s)
+        for other in itertools.chain(later[:_LOOKAHEAD_PACKETS], later[-_LOOKAHEAD_PACKETS:]):
+            least_s = min(least_s, self._packets[other].lag_s - anchor_s)
             if least_s < _PROMPT_S:
                 break
         return max(least_s, 0.0)
+
+    def blocks(self, start_s: float, step_s: float, count: int, items: int) -> Blocks | None:
+        self._require_remembered(start_s)
+        rate_hz, times_s = self.clock.rate_hz, start_s + step_s * np.arange(count)
+        if not self._packets or self._packets[-1].end_s < times_s[-1] + max(step_s, items / rate_hz):
+            return None
+        # An item is never dated later than its arrival, so those that came earlier are not needed.
+        first = max(bisect_left(self._packets, start_s, key=attrgetter("arrival_s")) - 1, 0)
+        packets = list(itertools.islice(self._packets, first, None))
+        offsets, sizes, lags_s, anchors_s, follows_on = np.array(
+            [(each.offset, len(each.items), each.lag_s, each.anchor_s, each.follows_on) for each in packets]
+        ).T
+        latest_s = np.maximum(np.minimum.accumulate(lags_s[::-1])[::-1], anchors_s)
+        dates_s = np.maximum.accumulate(offsets / rate_hz + latest_s)
+        owners = np.maximum(np.searchsorted(dates_s, times_s, side="right") - 1, 0)
+        within = np.ceil((times_s - dates_s[owners]) * rate_hz - 1e-6)
+        # Jitter opens hairline gaps between the dates of packets; only a wider one is a loss.
+        hairline = max(step_s / 2, 2 * _PROMPT_S)
+        is_whole = (within >= 0) & (within < sizes[owners] + hairline * rate_hz)
+        is_break = (follows_on == 0) | (np.diff(latest_s, prepend=latest_s[0]) > hairline)
+        starts = np.cumsum(sizes) - sizes
+        places = (starts[owners] + np.clip(within, 0, sizes[owners])).astype(int)
+        last_owners = np.searchsorted(starts, places + items - 1, side="right") - 1
+        breaks = np.cumsum(is_break)
+        is_whole &= breaks[last_owners] == breaks[owners]
+        joined = np.concatenate([packet.items for packet in packets[: last_owners[-1] + 1]])
+        taken = np.minimum(places[:, None] + np.arange(items), len(joined) - 1)
+        return Blocks(joined[taken], is_whole, (latest_s - anchors_s)[owners])

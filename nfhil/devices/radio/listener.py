@@ -21,6 +21,8 @@ _REQUEST_PATIENCE_S = 1.5
 class Listener:
     def __init__(self, settings: ReceiverSettings, deliver: Callable[[list[bytes], float], None]) -> None:
         self._settings, self._deliver = settings, deliver
+        self.disconnections = 0
+        self.crash: Exception | None = None
         # A REP message sink aborts its flowgraph if it is asked for more than one.
         self._request = struct.pack("<I", 1 if settings.sink == "message" else 1 << 20)
         self._events: set[int] = set()
@@ -74,6 +76,12 @@ class Listener:
             self._socket.send(self._request)
 
     def _listen(self) -> None:
+        try:
+            self._receive_until_stopped()
+        except Exception as error:  # on this thread nobody would hear of it, and the radio would be blamed
+            self.crash = error
+
+    def _receive_until_stopped(self) -> None:
         while not self._stop.is_set():
             try:
                 frames = self._socket.recv_multipart()
@@ -88,6 +96,7 @@ class Listener:
         while self._monitor.poll(0):
             self._last_event = recv_monitor_message(self._monitor)["event"]
             self._events.add(self._last_event)
+            self.disconnections += self._last_event == zmq.EVENT_DISCONNECTED
         if self._settings.socket == "req" and time.perf_counter() - self._asked_s > _REQUEST_PATIENCE_S:
             # A sink that restarted will never answer, and a REQ socket cannot ask twice.
             self._socket.disable_monitor()

@@ -1,21 +1,31 @@
-"""The receiver: gives the samples of any recent stretch of time."""
+"""The stream of a ZeroMQ sink: gives the samples of any recent stretch of time."""
 
 import math
 import threading
 import time
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
+from nfhil.devices.interfaces import Blocks, Pace, Span, Spoilt, Uneven
+from nfhil.devices.radio.clipping import ClippingWatch
 from nfhil.devices.radio.decoder import MessageDecoder, StreamDecoder
-from nfhil.devices.radio.faults import BadMessage, Spoilt, Uneven
-from nfhil.devices.radio.history import History, IndexedHistory, Span
+from nfhil.devices.radio.faults import BadMessage
+from nfhil.devices.radio.history import History, IndexedHistory
+from nfhil.devices.radio.items import ITEMS
 from nfhil.devices.radio.listener import Listener
+from nfhil.devices.radio.samples import samples_of
 from nfhil.devices.radio.settings import ReceiverSettings
+from nfhil.devices.radio.wrong_item import require_plausible
 from nfhil.errors import DeviceError
 
 _BAD_IN_A_ROW = 3
 _PROMPT_MESSAGE_PATIENCE_S = 0.3
+_REFUSED_RATE_ERROR, _NAMED_RATE_ERROR = 0.005, 0.001  # crystals are ten times better than the second
+_OPENING_VALUES = 2048  # so many of the first are tested for being of another kind
+
+Found = TypeVar("Found")
 
 
 class Receiver:
@@ -25,7 +35,9 @@ class Receiver:
         self._history = IndexedHistory(settings.sample_rate_hz) if settings.sample_rate_hz else History()
         self._changed = threading.Condition()
         self._failure: BadMessage | None = None
+        self._clipping = ClippingWatch(settings)
         self._suspicion = 0.0
+        self._opening: list[np.ndarray] | None = []
         self._key: bytes | None = settings.key.encode() or None
         self._opened_s = self._rate_checked_s = time.perf_counter()
         self._listener = Listener(settings, self._take)
@@ -33,72 +45,82 @@ class Receiver:
     def close(self) -> None:
         self._listener.close()
 
-    @property
-    def epoch(self) -> int:
-        return self._history.epoch
+    def snapshot(self) -> dict[str, Any]:
+        return self.settings.model_dump(exclude_none=True)
 
-    @property
-    def grain_s(self) -> float:
+    def pace(self) -> Pace:
         with self._changed:
-            return self._history.grain_s
-
-    @property
-    def burst_s(self) -> float:
-        with self._changed:
-            return self._history.burst_s
-
-    @property
-    def anchor_s(self) -> float:
-        return self._history.clock.anchor_s if self._history.clock else 0.0
-
-    @property
-    def is_indexed(self) -> bool:
-        return self._history.clock is not None
+            pace = self._history.pace()
+        # Without tags, a flowgraph that is restarted shows only by its connection.
+        return pace._replace(epoch=pace.epoch + self._listener.disconnections)
 
     @property
     def measured_rate_hz(self) -> float | None:
         with self._changed:
-            return self._history.rate_hz
+            return self._history.measured_rate_hz
 
-    def latest_items(self) -> np.ndarray:
-        """The newest message's items, waiting for the first if need be."""
+    def rate_doubt(self) -> str | None:
+        with self._changed:
+            clock = self._history.clock
+            return str(self._wrong_rate()) if clock and clock.rate_is_off_by(_NAMED_RATE_ERROR) else None
+
+    def latest_samples(self) -> np.ndarray:
+        """The newest message's, waiting for the first if need be."""
         self._wait(lambda: self._history.latest_items is not None, math.inf)
         assert self._history.latest_items is not None
-        return self._history.latest_items
+        return samples_of(self._history.latest_items, self.settings)
 
     def settle(self) -> None:
-        """Wait until the stream flows at its own pace, with any backlog drained."""
         if not self._wait(lambda: self._history.is_steady, 2 * self.settings.timeout_s):
             raise self._wrong_rate()
 
     def span_if_complete(self, start_s: float, length_s: float, end_by_s: float) -> Span | None:
-        """Like `span`, with None in place of waiting."""
         with self._changed:
             self._require_sound_stream()
             span = self._history.span(start_s, length_s)
-        return span if span is not None and span.end_s <= end_by_s else None
+        return self._converted(span) if span is not None and span.end_s <= end_by_s else None
 
     def span(self, start_s: float, length_s: float, end_by_s: float = math.inf) -> Span:
-        """Wait for the items from `start_s` on. Raises `Spoilt` if some may be newer than `end_by_s`."""
-        epoch = self.epoch
-        found: list[Span] = []
-
-        def has_come(end_s: float) -> bool:
-            if self.epoch != epoch:
-                raise Spoilt("The radio restarted, or its stream slipped.")
+        def if_in_time() -> Span | None:
             span = self._history.span(start_s, length_s)
-            found[:] = [span] if span else []
-            return span is not None and span.end_s <= end_s
+            return span if span is not None and span.end_s <= end_by_s else None
 
-        if (early_s := start_s + length_s - time.perf_counter()) > 0:
-            time.sleep(early_s)
-        if not self._wait(lambda: has_come(math.inf), 2 * self.settings.timeout_s + 2):
-            raise self._wrong_rate()
-        if found[0].end_s > end_by_s and not self._wait(
-            lambda: has_come(end_by_s), _PROMPT_MESSAGE_PATIENCE_S
-        ):
+        span = self._fetch(start_s + length_s, lambda: self._history.span(start_s, length_s))
+        if span.end_s <= end_by_s:
+            return self._converted(span)
+        if (proven := self._poll(if_in_time, _PROMPT_MESSAGE_PATIENCE_S)) is None:
             raise Uneven("The samples came too unevenly to be dated.")
-        return found[0]
+        return self._converted(proven)
+
+    def blocks(self, start_s: float, step_s: float, count: int, items: int) -> Blocks:
+        end_s = start_s + count * step_s
+        blocks = self._fetch(end_s, lambda: self._history.blocks(start_s, step_s, count, items))
+        self._clipping.see(blocks.samples)
+        return blocks._replace(samples=samples_of(blocks.samples, self.settings))
+
+    def _converted(self, span: Span) -> Span:
+        samples = samples_of(span.samples, self.settings)
+        return span._replace(samples=samples, clipped=self._clipping.is_clipped(span.samples))
+
+    def _fetch(self, due_s: float, look: Callable[[], Found | None]) -> Found:
+        time.sleep(max(due_s - time.perf_counter(), 0))
+        if (found := self._poll(look, 2 * self.settings.timeout_s + 2)) is None:
+            raise self._wrong_rate()
+        return found
+
+    def _poll(self, look: Callable[[], Found | None], patience_s: float) -> Found | None:
+        epoch = self._history.epoch
+        found: Found | None = None
+
+        def has_come() -> bool:
+            nonlocal found
+            if self._history.epoch != epoch:
+                raise Spoilt("The radio restarted.", "Keep the flowgraph running.")
+            found = look()
+            return found is not None
+
+        self._wait(has_come, patience_s)
+        return found
 
     def _wait(self, is_done: Callable[[], bool], patience_s: float) -> bool:
         deadline = time.perf_counter() + patience_s
@@ -123,19 +145,31 @@ class Receiver:
     def _require_sound_stream(self) -> None:
         if self._failure is not None:
             raise self._failure
+        if (crash := self._listener.crash) is not None:
+            raise DeviceError(
+                f"nfhil stopped reading the radio: {crash!r}.",
+                "The radio is not at fault. Free some memory; if it happens again, report it as a bug.",
+            ) from crash
         if time.perf_counter() > self._rate_checked_s + 0.2:
             self._rate_checked_s = time.perf_counter()
-            if self._history.clock and self._history.clock.rate_is_wrong:
+            if self._history.clock and self._history.clock.rate_is_off_by(_REFUSED_RATE_ERROR):
                 raise self._wrong_rate()
 
     def _wrong_rate(self) -> DeviceError:
-        stated, found = self.settings.sample_rate_hz, self.measured_rate_hz
+        settings, stated, found = self.settings, self.settings.sample_rate_hz, self.measured_rate_hz
         if stated is None or found is None:
             return DeviceError("The radio's messages come too rarely or unevenly.", "Check the flowgraph.")
+        size = ITEMS[settings.item].size * found / stated
+        fitting = [f"'{name}'" for name, item in ITEMS.items() if abs(item.size / size - 1) < 0.02]
+        remedy = (
+            "Give the rate at the sink, after any decimation, and check receiver.vector_length. A flowgraph "
+            "that overflows all the time also seems slow."
+        )
+        if fitting and abs(found / stated - 1) > 0.1:
+            remedy = f"Check receiver.item first: the stated rate fits {' or '.join(fitting)} items. {remedy}"
         return DeviceError(
             f"The radio sends about {found:,.0f} items a second, not the {stated:,.0f} of sample_rate_hz.",
-            "Give the rate at the sink, after any decimation. Also check receiver.item and "
-            "receiver.vector_length, and the flowgraph for overflows.",
+            remedy,
         )
 
     def _take(self, frames: list[bytes], arrival_s: float) -> None:
@@ -152,9 +186,21 @@ class Receiver:
                 self._failure = fault
         with self._changed:
             if block is not None:
+                self._test_opening(block.items)
                 self._history.add(block, arrival_s)
             if block is not None or self._failure is not None:
                 self._changed.notify_all()
+
+    def _test_opening(self, items: np.ndarray) -> None:
+        if self._opening is None:
+            return
+        self._opening.append(items)
+        if sum(part.size for part in self._opening) >= _OPENING_VALUES:
+            opening, self._opening = np.concatenate(self._opening), None
+            try:
+                require_plausible(opening, self.settings.item)
+            except BadMessage as fault:
+                self._failure = fault
 
     def _is_ours(self, key: bytes) -> bool:
         """A subscription matches by prefix, and no key at all matches every stream."""

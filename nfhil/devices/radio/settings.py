@@ -5,9 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from nfhil.devices.radio.items import ITEMS, ItemName
 from nfhil.files.settings import Positive, Section
-
-Item = Literal["complex64", "int16", "float32", "float32-db"]
 
 
 def _is_endpoint(address: str) -> str:
@@ -25,7 +24,7 @@ class ReceiverSettings(Section):
     socket: Literal["sub", "pull", "req"] = "sub"
     key: str = ""
     sink: Literal["stream", "message"] = "stream"
-    item: Item = "complex64"
+    item: ItemName = "complex64"
     sample_rate_hz: Annotated[float, Field(ge=1, le=1e10)] | None = None
     pass_tags: bool = False
     vector_length: Annotated[int, Field(ge=1, le=1 << 20)] = 1
@@ -33,7 +32,7 @@ class ReceiverSettings(Section):
     tone_width_hz: Annotated[float, Field(ge=0)] = 0.0
     window_s: Annotated[Positive, Field(le=5)] | None = None
     guard_s: Annotated[float, Field(ge=0, le=30)] | None = None
-    full_scale: Positive | None = None
+    full_scale: float | None = None
     timeout_s: Annotated[Positive, Field(le=600)] = 4.0
 
     @model_validator(mode="after")
@@ -44,6 +43,8 @@ class ReceiverSettings(Section):
             raise ValueError("Only a PUB stream sink has a key.")
         if self.pass_tags and self.sink == "message":
             raise ValueError("A message sink passes no tags: remove pass_tags.")
+        if self.full_scale is not None and self.full_scale <= 0 and self.item != "float32-db":
+            raise ValueError("full_scale must be above 0, unless the items are decibels.")
         if self.tone_hz is not None:
             if not self.is_iq or self.sample_rate_hz is None:
                 raise ValueError("tone_hz needs IQ samples and sample_rate_hz.")
@@ -53,7 +54,7 @@ class ReceiverSettings(Section):
 
     @property
     def is_iq(self) -> bool:
-        return self.item in ("complex64", "int16")
+        return ITEMS[self.item].is_iq
 
     @property
     def reading_s(self) -> float:

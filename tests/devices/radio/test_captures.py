@@ -183,3 +183,20 @@ def test_damaged_captures_and_arbitrary_bytes_give_only_our_own_error(name, edit
                 with suppress(BadMessage):
                     block = decoder.decode(data)
                     assert block is None or block.items.ndim == 2
+
+
+@pytest.mark.parametrize("key", ["rx_time", "rx_rate", "packet_len"])
+def test_a_tag_that_follows_an_overflow_marks_its_message(key):
+    tag = struct.pack("<Q", 500) + struct.pack(">BH", 2, len(key)) + key.encode() + pmt.encode(2e5) + b"\x01"
+    message = struct.pack("<HBQQ", 0x5FF0, 1, 500, 1) + tag + bytes(80)
+    assert StreamDecoder(settings(pass_tags=True)).decode(message).overflowed is (key != "packet_len")
+
+
+@pytest.mark.parametrize("bytes_per_index", [1, 2])
+def test_a_sink_of_bytes_may_count_single_bytes_or_pairs(bytes_per_index):
+    decoder = StreamDecoder(settings(item="uint8", pass_tags=True))
+    messages = (
+        tag_header.write_header(at // bytes_per_index) + bytes(range(at, at + 8)) for at in range(0, 40, 8)
+    )
+    block = [decoder.decode(message) for message in messages][-1]
+    assert (block.offset, block.items.tolist()[0]) == (16, [32, 33])

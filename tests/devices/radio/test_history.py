@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from nfhil.devices.interfaces import Spoilt
 from nfhil.devices.radio import history as histories
 from nfhil.devices.radio.decoder import Block
-from nfhil.devices.radio.faults import Spoilt
 from nfhil.devices.radio.history import History, IndexedHistory
 
 RATE, PACKET, DELAY = 10_000, 50, 0.02
@@ -26,7 +26,7 @@ def feed(history, start_s, stop_s, *, lost_s=0.0, not_before_s=0.0, rate=RATE, j
 
 def test_jitter_does_not_move_a_window():
     span = feed(IndexedHistory(RATE), 0, 1, jitter_s=0.015).span(0.5 + DELAY, 0.01)
-    assert (span.items[0, 0], len(span.items)) == (pytest.approx(0.5, abs=5e-4), 100)
+    assert (span.samples[0, 0], len(span.samples)) == (pytest.approx(0.5, abs=5e-4), 100)
 
 
 def test_a_window_waits_for_its_last_item():
@@ -37,7 +37,7 @@ def test_a_backlog_of_seconds_is_never_taken_for_new_samples():
     history = feed(feed(IndexedHistory(RATE), 0, 1), 1, 3, not_before_s=4)
     assert history.span(4, 0.01) is None
     feed(history, 3, 4.2, not_before_s=4)
-    assert history.span(4 + DELAY, 0.01).items[0, 0] == pytest.approx(4, abs=1e-3)
+    assert history.span(4 + DELAY, 0.01).samples[0, 0] == pytest.approx(4, abs=1e-3)
     assert history.epoch == 0
 
 
@@ -46,23 +46,23 @@ def test_only_a_window_on_a_gap_is_spoilt():
     for start_s in (0.995, 1.05, 1.095):
         with pytest.raises(Spoilt):
             history.span(start_s + DELAY, 0.01)
-    assert history.span(1.5 + DELAY, 0.01).items[0, 0] == pytest.approx(1.5, abs=5e-4)
+    assert history.span(1.5 + DELAY, 0.01).samples[0, 0] == pytest.approx(1.5, abs=5e-4)
 
 
-def test_a_loss_that_the_index_hides_shows_in_the_end_time_and_then_starts_an_epoch():
+def test_a_loss_that_the_index_hides_shows_in_the_end_time_and_then_as_a_slip():
     history = feed(feed(IndexedHistory(RATE), 0, 1), 1.1, 1.4, lost_s=0.1)
     span = history.span(1.1 + DELAY, 0.01)
-    assert span.items[0, 0] >= 1.1
-    assert span.end_s >= span.items[-1, 0] + DELAY
+    assert span.samples[0, 0] >= 1.1
+    assert span.end_s >= span.samples[-1, 0] + DELAY
     feed(history, 1.4, 3, lost_s=0.1)
-    assert history.epoch == 1
-    assert history.span(2.8 + DELAY, 0.01).items[0, 0] == pytest.approx(2.8, abs=1e-3)
+    assert history.pace().slips_s == (pytest.approx(0.1, abs=1e-3),)
+    assert history.span(2.8 + DELAY, 0.01).samples[0, 0] == pytest.approx(2.8, abs=1e-3)
 
 
 def test_a_restart_starts_an_epoch():
     history = feed(feed(IndexedHistory(RATE), 0, 1), 2, 3, lost_s=2)
     assert history.epoch == 1
-    assert history.span(2.5 + DELAY, 0.01).items[0, 0] == pytest.approx(2.5, abs=5e-4)
+    assert history.span(2.5 + DELAY, 0.01).samples[0, 0] == pytest.approx(2.5, abs=5e-4)
 
 
 @pytest.mark.parametrize(
@@ -70,8 +70,8 @@ def test_a_restart_starts_an_epoch():
 )
 def test_a_wrong_rate_is_seen_and_a_crystal_error_is_not(rate, is_wrong):
     clock = feed(IndexedHistory(RATE), 0, 4, rate=rate, jitter_s=0.004).clock
-    assert clock.rate_is_wrong is is_wrong
-    assert clock.measured_rate_hz == pytest.approx(rate, rel=1e-3)
+    assert clock.rate_is_off_by(0.005) is is_wrong
+    assert clock.measured_rate_hz == pytest.approx(rate, abs=25)
 
 
 def test_a_backlog_that_drains_for_seconds_is_no_wrong_rate():
@@ -79,20 +79,59 @@ def test_a_backlog_that_drains_for_seconds_is_no_wrong_rate():
     for first in range(0, 14 * RATE, PACKET):
         end_s = (first + PACKET) / RATE
         history.add(Block(first, np.zeros((PACKET, 1))), max(end_s, 9 + end_s / 4))
-        assert not history.clock.rate_is_wrong
+        assert not history.clock.rate_is_off_by(0.005)
     assert history.is_steady
 
 
 def test_messages_with_no_rate_are_distrusted_after_a_stall():
     history = feed(feed(History(), 0, 1), 1, 2, not_before_s=1.5)
-    assert history.span(0.5, 0.01).items[0, 0] == pytest.approx(0.475, abs=0.006)
+    assert history.span(0.5, 0.01).samples[0, 0] == pytest.approx(0.475, abs=0.006)
     with pytest.raises(Spoilt):
         history.span(1.4, 0.01)
 
 
-def test_memory_is_bounded(monkeypatch):
+def test_memory_is_bounded_and_the_radio_is_not_blamed_for_that(monkeypatch):
     monkeypatch.setattr(histories, "_KEPT_BYTES", 50_000)
     history = feed(IndexedHistory(RATE), 0, 2)
-    assert len(history.span(1.9, 0.01).items) == 100
-    with pytest.raises(Spoilt):
+    assert len(history.span(1.9, 0.01).samples) == 100
+    with pytest.raises(Spoilt, match="nfhil fell behind"):
         history.span(1, 0.01)
+
+
+def overflowing(lost_s, period_s, seconds=4):
+    history = IndexedHistory(RATE)
+    for count, start_s in enumerate(np.arange(0, seconds, period_s)):
+        feed(history, start_s + lost_s, start_s + period_s, lost_s=(count + 1) * lost_s, jitter_s=0.002)
+    return history
+
+
+@pytest.mark.parametrize(("lost_s", "period_s"), [(0.015, 0.5), (0.04, 0.3), (0.005, 0.2), (0.1, 1)])
+def test_repeated_overflows_are_no_wrong_rate_and_no_window_is_older_than_asked(lost_s, period_s):
+    history = overflowing(lost_s, period_s)
+    assert (history.clock.rate_is_off_by(0.001), history.epoch) == (False, 0)
+    for start_s in np.arange(1, 3.5, 0.013):
+        span = history.span(start_s + DELAY, 0.005)
+        assert start_s - 5e-4 < span.samples[0, 0] < start_s + lost_s * (2 + 0.7 / period_s) + 0.008
+        assert span.end_s > span.samples[-1, 0] + DELAY - 5e-4
+
+
+def test_blocks_are_dated_truly_across_overflows_and_those_that_were_lost_are_marked():
+    times_s = 1 + 0.002 * np.arange(1000)
+    blocks = overflowing(0.015, 0.5).blocks(1 + DELAY, 0.002, 1000, 20)
+    assert blocks.samples[blocks.is_whole, 0, 0] == pytest.approx(times_s[blocks.is_whole], abs=1e-3)
+    assert (~blocks.is_whole).sum() == pytest.approx(4 * 0.015 / 0.002, abs=8)
+
+
+def test_a_queue_that_lasts_is_taken_for_a_slip_only_until_it_drains():
+    history = IndexedHistory(RATE)
+    for first in range(0, 3 * RATE, PACKET):
+        end_s = (first + PACKET) / RATE
+        history.add(
+            Block(first, np.zeros((PACKET, 1))), end_s + 0.03 * (end_s > 1) * np.clip(21 - 10 * end_s, 0, 1)
+        )
+    assert (history.clock.slips, history.epoch) == (1, 1)
+
+
+@pytest.mark.parametrize(("rate", "is_named"), [(10_040, True), (9960, True), (10_001, False)])
+def test_a_rate_that_is_a_little_off_is_seen(rate, is_named):
+    assert feed(IndexedHistory(RATE), 0, 3, rate=rate, jitter_s=0.002).clock.rate_is_off_by(0.001) is is_named

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from nfhil.acquire.delay import Timing
-from nfhil.acquire.edges import Trace, find_edges, sweep_levels
+from nfhil.acquire.stream.edges import Trace, find_edges, fit_staircase
+from nfhil.acquire.stream.survey import Timing
 from nfhil.devices.boards.driver import Latch
 
 RELEASED = np.cumsum([60, 90, 70, 100, 80, 60, 95, 75]).astype(float)
@@ -13,7 +13,7 @@ ACKNOWLEDGED = np.append(0, RELEASED[:-1] + 10)
 def trace(levels, delay, noise=0.01, averaged=1):
     beam = np.maximum(np.searchsorted(ACKNOWLEDGED + delay, np.arange(1100), side="right") - 1, 0)
     power = scipy.signal.lfilter(np.ones(averaged) / averaged, 1, np.array(levels)[beam] ** 2)
-    return Trace(
+    return Trace.of(
         np.sqrt(power) + np.random.default_rng(0).normal(0, noise, 1100), ACKNOWLEDGED, RELEASED, 400
     )
 
@@ -41,7 +41,7 @@ def test_a_trace_that_does_not_follow_has_no_edges(levels):
 @pytest.mark.parametrize("delay", [0, 90, 211])
 def test_a_sweep_with_one_strong_beam_is_aligned_without_knowing_the_delay(strong, delay):
     levels, order = 0.1 + np.eye(4)[strong], np.array([0, 1, 2, 3, 3, 2, 1, 0])
-    assert sweep_levels(trace(levels[order], delay), order) == pytest.approx(levels, abs=0.01)
+    assert fit_staircase(trace(levels[order], delay), order).levels == pytest.approx(levels, abs=0.01)
 
 
 def test_a_delay_that_varies_is_enclosed_though_few_edges_are_seen():
@@ -56,3 +56,11 @@ def test_a_quicker_acknowledgement_than_was_measured_does_not_start_the_window_s
     timing = Timing(guard_s=0.067, round_trip_s=0.021)
     assert timing.window_start_s(Latch(sent_s=0, acknowledged_s=0.017)) == pytest.approx(0.088)
     assert timing.window_start_s(Latch(sent_s=0, acknowledged_s=0.030)) == pytest.approx(0.097)
+
+
+def test_edges_that_fall_into_lost_samples_are_passed_over():
+    whole = trace([1, 0.2] * 4, 40)
+    amplitudes = whole.amplitudes.copy()
+    amplitudes[int(ACKNOWLEDGED[3]) + 30 :][:24] = np.nan
+    edges = find_edges(Trace.of(amplitudes, ACKNOWLEDGED, RELEASED, 400))
+    assert 38 < edges.earliest < 40 < edges.latest < 42

@@ -1,0 +1,1 @@
+"""Readings from a meter, which must be fresh each time."""

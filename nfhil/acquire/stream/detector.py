@@ -1,0 +1,126 @@
+"""From one window's samples to the power of the part that follows the beam."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nfhil.acquire.stream.bands import powers_in
+from nfhil.acquire.stream.rhythm import hit_by_noise, noise_floors
+from nfhil.acquire.stream.signal import Signal
+from nfhil.acquire.stream.spectrum import TONE_HALF_WIDTH, Bins, around, power_of, tone_power
+from nfhil.devices.interfaces import Spoilt
+from nfhil.model.types import Reals
+
+_REACH_BINS, _REACH_BINS_PER_S = 3, 20  # how far a tone is sought from where it was last heard
+_HEARD = 6.0  # a tone this far above the noise and the bins beside it is no chance peak
+_FEWEST_BLOCKS = 6  # to tell a burst from the rest
+
+
+class Detector:
+    """It follows a tone that wanders, so it must be given the readings in the order of their times."""
+
+    def __init__(self, signal: Signal, moment_s: float) -> None:
+        self.signal, self._floor = signal, signal.noise_floor
+        tones_hz = signal.band.tones_hz if signal.stated_hz is None else [signal.stated_hz]
+        self._tone = None if tones_hz is None else signal.blocking.bin_of(float(tones_hz[-1]))
+        self._first_tone, self._heard_s = self._tone, moment_s
+
+    @property
+    def tone_hz(self) -> float | None:
+        """Where the tone was last heard."""
+        blocking = self.signal.blocking
+        return (
+            float(blocking.frequencies_hz[self._tone])
+            if self._tone is not None and blocking.is_spectral
+            else None
+        )
+
+    @property
+    def has_met_interferer(self) -> bool:
+        """Whether the tone has wandered up to something that does not follow the beam."""
+        if self._tone is None or self._first_tone is None or abs(self._tone - self._first_tone) < 2:
+            return False
+        foreign = self.signal.band.foreign
+        return bool((around(self._tone, 1, len(foreign)) & foreign).any())
+
+    def power(self, samples: np.ndarray, moment_s: float) -> float:
+        """Linear, with 1 for a full-scale tone."""
+        signal, rhythm, size = self.signal, self.signal.rhythm, self.signal.blocking.samples
+        if len(samples) < size:
+            return (
+                self._stated_tone_power(samples)
+                if signal.stated_hz is not None
+                else float(power_of(samples).mean())
+            )
+        hop = max(size // (4 if rhythm.gap_s else 2), 1)
+        spectra = signal.blocking.spectra(np.lib.stride_tricks.sliding_window_view(samples, size)[::hop])
+        is_clean = self._clean_blocks(spectra)
+        self._follow_tone(spectra[is_clean].mean(axis=0), moment_s)
+        bins = self._bins()
+        powers = np.where(is_clean, powers_in(spectra, bins), np.nan)
+        if rhythm.gap_s:
+            return _strongest_packet(powers, rhythm.packet_s / signal.blocking.block_s, size // hop)
+        kept = self._without_outliers(powers[~np.isnan(powers)])
+        if len(kept) < len(powers):
+            return float(kept.mean())
+        if signal.stated_hz is not None:
+            return self._stated_tone_power(samples)  # narrower than a block's bins, so it hears less noise
+        return float((power_of(samples) if bins.all() else kept).mean())
+
+    def _stated_tone_power(self, samples: np.ndarray) -> float:
+        signal = self.signal
+        sample_s = signal.blocking.block_s / signal.blocking.samples
+        return tone_power(samples, (signal.stated_hz or 0) * sample_s, signal.stated_width_hz * sample_s)
+
+    def _bins(self) -> Bins:
+        signal, count = self.signal, len(self.signal.band.bins)
+        if self._tone is None or count == 1:
+            return signal.band.bins
+        if signal.stated_hz is None:
+            return around(self._tone, TONE_HALF_WIDTH, count) & ~signal.band.foreign
+        return around(
+            self._tone, TONE_HALF_WIDTH + round(signal.stated_width_hz / 2 / signal.blocking.bin_hz), count
+        )
+
+    def _follow_tone(self, spectrum: Reals, moment_s: float) -> None:
+        if self._tone is None or self.signal.stated_hz is not None:
+            return
+        reach = _REACH_BINS + math.ceil(_REACH_BINS_PER_S * max(moment_s - self._heard_s, 0))
+        is_near = around(self._tone, reach, len(spectrum)) & ~self.signal.band.foreign
+        peak = int(np.where(is_near, spectrum, -1).argmax())
+        beside = spectrum.take([peak - TONE_HALF_WIDTH - 1, peak + TONE_HALF_WIDTH + 1], mode="wrap").min()
+        if spectrum[peak] > _HEARD * max(np.median(spectrum), beside):
+            self._tone, self._heard_s = peak, moment_s
+
+    def _clean_blocks(self, spectra: Reals) -> NDArray[np.bool_]:
+        bins = self._bins()
+        quiet = self.signal.quiet_bins & ~bins
+        if self._floor is None or (floors := noise_floors(spectra, quiet)) is None:
+            return np.ones(len(spectra), bool)
+        is_clean = ~hit_by_noise(powers_in(spectra, bins), floors, self._floor, bins, quiet)
+        if is_clean.mean() < 0.25:
+            self._floor *= 2  # if the noise stays up, it is no burst
+            raise Spoilt(
+                "A burst of noise covered the reading.", "Silence its source, or raise receiver.window_s."
+            )
+        self._floor += 0.2 * (float(np.median(floors[is_clean])) - self._floor)
+        return is_clean
+
+    def _without_outliers(self, powers: Reals) -> Reals:
+        """The signal is steady within a window, and whatever interferes in its band only adds to it."""
+        if len(powers) < _FEWEST_BLOCKS:
+            return powers
+        rhythm, amplitudes = self.signal.rhythm, np.sqrt(powers)
+        usual = np.partition(amplitudes, len(powers) // 4)[len(powers) // 4]
+        spread = math.hypot(rhythm.noise_spread, rhythm.relative_spread * usual)
+        return powers[amplitudes <= 1.1 * usual + 6 * spread]
+
+
+def _strongest_packet(powers: Reals, packet_blocks: float, hops_per_block: int) -> float:
+    """A long packet is averaged over its flat top. A short one has none, so all of its energy is summed."""
+    is_long = packet_blocks >= 3
+    size = max(round((0.8 * packet_blocks - 1.5 if is_long else packet_blocks + 1) * hops_per_block), 1)
+    kernel, is_known = np.ones(min(size, len(powers) // 3 + 1)), ~np.isnan(powers)
+    sums, counts = (np.convolve(values, kernel, "valid") for values in (np.nan_to_num(powers), is_known))
+    return float((sums / np.maximum(counts, len(kernel) / 2)).max())

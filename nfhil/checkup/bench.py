@@ -1,0 +1,50 @@
+"""The order of a check's steps."""
+
+import time
+from contextlib import ExitStack
+
+from nfhil.acquire.beamformer import Beamformer
+from nfhil.acquire.meter.meter_rig import MeterRig
+from nfhil.acquire.stream.stream_rig import StreamRig
+from nfhil.bench.load import Bench
+from nfhil.checkup import board, loop, meter, stream
+from nfhil.checkup.findings import Finding, Findings
+from nfhil.engine.equipment import Equipment
+from nfhil.engine.interrupts import interruptible, undisturbed
+from nfhil.engine.opening import open_beamformer, open_meter, open_receiver
+
+
+def check_bench(bench: Bench, equipment: Equipment) -> list[Finding]:
+    has_meter = bench.settings.meter is not None
+    findings = Findings((*board.STEPS, *(meter if has_meter else stream).STEPS, *loop.STEPS, "parking"))
+    with interruptible(), ExitStack() as opened:
+        receiver = None if has_meter else opened.enter_context(open_receiver(bench))
+        opened_s = time.perf_counter()
+        with findings.starting_at(board.STEPS[0]):
+            beamformer = opened.enter_context(open_beamformer(bench, equipment, findings.note))
+            opened.callback(_park, beamformer, findings)
+            round_trip_s = board.check_board(bench, beamformer.board, findings)
+        if receiver is not None:
+            with findings.starting_at(stream.STEPS[0]):
+                stream.check_radio(receiver, opened_s, findings)
+                if not findings.has_failed:
+                    rig = StreamRig(bench, beamformer, receiver, receiver.settings, findings.note)
+                    loop.check_levels(bench, rig, stream.check_signal(rig, round_trip_s, findings), findings)
+        else:
+            with findings.starting_at(meter.STEPS[0]):
+                driver = opened.enter_context(open_meter(bench, equipment, findings.note))
+                reading_s = meter.check_meter(driver, findings)
+                if not findings.has_failed:
+                    meter_rig = MeterRig(bench, beamformer, driver, findings.note)
+                    meter.check_signal(meter_rig, findings)
+                    loop.check_levels(bench, meter_rig, loop.Cost(round_trip_s + reading_s), findings)
+    for unclosed in findings.noted("unclosed"):
+        with findings.starting_at(unclosed["device"]):
+            findings.add(unclosed["cause"], "failed")
+    return findings.in_order()
+
+
+def _park(beamformer: Beamformer, findings: Findings) -> None:
+    with undisturbed(), findings.starting_at("parking"):
+        parking = beamformer.park()
+        findings.add(parking.words, "ok" if parking.is_done else "failed")

@@ -1,0 +1,95 @@
+"""A board that an object drives: a user's own, an installed one, or one of drivers/."""
+
+import math
+import time
+
+import numpy as np
+
+from nfhil.codebook.beams import Beams
+from nfhil.codebook.frontend import FrontEnd
+from nfhil.devices.boards.driver import Latch
+from nfhil.devices.boards.parking import SCATTERED, SWITCHED_OFF, scattered
+from nfhil.devices.interfaces import Board, Note, Parks, ReadsBack, TakesDigitalWeights
+from nfhil.devices.plugged import Plugged, calling
+from nfhil.errors import DeviceError, InputError
+from nfhil.model.types import Integers
+from nfhil.plugins import Catalogue
+
+BOARD_DRIVERS = Catalogue("board", "nfhil.devices.boards.drivers", entry_points="nfhil.boards")
+
+
+class PluggedBoard(Plugged):
+    can_lose_beam = False  # as far as nfhil can tell, unless it is asked to read every beam back
+
+    def __init__(self, board: Board, array: FrontEnd, note: Note, *, applies_digital: bool) -> None:
+        super().__init__("board", board, "set_codes")
+        if applies_digital and not isinstance(board, TakesDigitalWeights):
+            raise InputError(
+                f"The array has {array.chains} RF chains, and its digital weights would reach nothing.",
+                'Give the board a set_digital(weights) method, or give [digital] route = "flowgraph" or '
+                '"combine".',
+            )
+        self._board, self._array, self._note, self._applies_digital = board, array, note, applies_digital
+        self.faults, self.last_fault, self.quickest_s = 0, "", math.inf
+
+    @property
+    def can_read_back(self) -> bool:
+        return isinstance(self._board, ReadsBack)
+
+    def set_beam(self, beam: Beams, *, verify: bool = False) -> Latch:
+        sent_s = time.perf_counter()
+        if self._applies_digital and isinstance(self._board, TakesDigitalWeights):
+            with calling("board", "set_digital()"):
+                self._board.set_digital(self._array.all_digital(beam))
+        self._set_codes(self._codes_of(beam))
+        latch = Latch(sent_s, time.perf_counter())
+        self.quickest_s = min(self.quickest_s, latch.acknowledged_s - sent_s)
+        if verify and (difference := self._difference(beam)):
+            raise DeviceError(
+                difference, "Check that read_codes() gives the states that set_codes() was given."
+            )
+        return latch
+
+    def still_holds(self, beam: Beams, *, verify: bool = False) -> bool:
+        if verify and (difference := self._difference(beam)):
+            self.faults, self.last_fault = self.faults + 1, difference
+            self._note("fault", {"device": "board", "cause": difference})
+            return False
+        return True
+
+    def self_test(self) -> bool:
+        return False
+
+    def park(self) -> str:
+        if isinstance(self._board, Parks):
+            with calling("board", "park()"):
+                how = self._board.park()
+            return how if isinstance(how, str) else "its own park() was called"
+        codes = self._codes_of(scattered(self._array))
+        if self._array.shifter.switchable:
+            self._set_codes(np.full_like(codes, self._array.shifter.off_code))
+            return SWITCHED_OFF
+        self._set_codes(codes)
+        return SCATTERED
+
+    def _set_codes(self, codes: Integers) -> None:
+        with calling("board", "set_codes()"):
+            self._board.set_codes(codes)
+
+    def _codes_of(self, beam: Beams) -> Integers:
+        """A fresh array. On a fully connected array, idle chains get state 0."""
+        codes = self._array.plain_codes(beam.codes)[0]
+        return np.pad(codes, ((0, self._array.chains - len(codes)), (0, 0))) if codes.ndim == 2 else codes
+
+    def _difference(self, beam: Beams) -> str | None:
+        if not isinstance(self._board, ReadsBack):
+            return None
+        wanted = self._codes_of(beam).ravel()
+        with calling("board", "read_codes()"):
+            held = np.asarray(self._board.read_codes(), float).reshape(wanted.shape)
+        if not len(wrong := np.flatnonzero(held != wanted)):
+            return None
+        return (
+            f"The read-back differs on {len(wrong)} element(s): element {wrong[0]} was set to state "
+            f"{wanted[wrong[0]]} and reads {held[wrong[0]]:g}."
+        )

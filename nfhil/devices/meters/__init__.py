@@ -1,0 +1,1 @@
+"""Instruments that take one fresh reading when asked."""

@@ -1,0 +1,1 @@
+"""Meters that need code, and not just a profile. `NAME.py` holds `NAME`, which `meter.driver` names."""

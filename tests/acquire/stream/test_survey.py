@@ -1,0 +1,109 @@
+"""Finding the part of a signal that follows the beam, and reading only that."""
+
+import numpy as np
+import pytest
+
+from nfhil.acquire.stream.agc import sags
+from tests.acquire.stream.synthetic import Scene, agc, gate, noise, product, tone
+
+TONE, WIDEBAND = tone(25_000), noise(0, 20_000, 80_000)
+DC = product(tone(0, 15), lambda times, rng: 1 + 0.06 * np.sin(3.7 * times))
+NEIGHBOUR = product(tone(-60_000, 6), gate(0.002, 0.047))
+AMPLITUDES = np.tile([1, 0.03, 0.5, 0.1, 0.9, 0.25], 12)
+SCENES = {
+    "clean": (TONE, ()),
+    "tone on DC": (tone(0), ()),
+    "tone at the band's edge": (tone(-99_500), ()),
+    "DC": (TONE, (DC,)),
+    "huge DC": (TONE, (tone(0, 40),)),
+    "DC beside the tone": (tone(5000), (DC,)),
+    "spurs": (TONE, (tone(-25_000, 10), tone(41_300, 20), tone(33_000, 0))),
+    "neighbour": (TONE, (NEIGHBOUR,)),
+    "loud neighbour": (TONE, (product(tone(50_000, 25), gate(0.005, 0.023)),)),
+    "long neighbour": (TONE, (product(tone(-10_000, 10), gate(0.04, 0.13)),)),
+    "wideband neighbour": (TONE, (product(noise(10, -50_000, 60_000), gate(0.01, 0.03)),)),
+    "neighbour on the tone": (TONE, (product(tone(25_500, 6), gate(0.002, 0.047)),)),
+    "noise bursts": (TONE, (product(noise(15), gate(0.002, 0.031)),)),
+    "long noise bursts": (TONE, (product(noise(10), gate(0.008, 0.09)),)),
+    "wander": (tone(25_000, wander_hz=4000), ()),
+    "fast wander": (tone(40_000, wander_hz=15_000), (DC,)),
+    "packets": (product(TONE, gate(0.003, 0.011)), ()),
+    "short packets": (product(TONE, gate(0.001, 0.007)), ()),
+    "sparse packets": (product(TONE, gate(0.002, 0.02)), ()),
+    "dense packets": (product(TONE, gate(0.009, 0.012)), ()),
+    "packets and all": (product(TONE, gate(0.003, 0.011)), (DC, NEIGHBOUR)),
+    "packets and bursts": (product(TONE, gate(0.003, 0.011)), (product(noise(12), gate(0.001, 0.037)),)),
+    "white": (noise(), ()),
+    "wideband": (WIDEBAND, ()),
+    "wideband and DC": (WIDEBAND, (DC,)),
+    "white and all": (noise(), (DC, NEIGHBOUR)),
+    "white and bursts": (noise(), (product(noise(10), gate(0.002, 0.047)),)),
+    "wideband packets": (product(WIDEBAND, gate(0.004, 0.011)), (DC,)),
+}
+
+
+def worst_error(name, seed):
+    """Of a reading's amplitude, as a share of the best beam's. Also checks the guard."""
+    scene = Scene(*SCENES[name], seed=seed)
+    found = scene.survey()
+    assert found.timing.earliest_s < scene.delay_s < found.timing.guard_s
+    assert found.timing.late_edge_s <= scene.delay_s + 1e-4
+    read = scene.read(found.signal, AMPLITUDES)
+    return abs(read / np.median(read[::6]) - AMPLITUDES).max()
+
+
+@pytest.mark.parametrize("name", SCENES)
+@pytest.mark.parametrize("seed", [2, 3])
+def test_readings_are_those_of_the_beam(name, seed):
+    is_noise_like = name.startswith(("white", "wideband")) and "neighbour" not in name
+    assert worst_error(name, seed) < (0.13 if is_noise_like else 0.03)
+
+
+def test_a_tone_reads_its_own_power_and_is_named_with_what_is_left_out():
+    scene = Scene(others=(DC, NEIGHBOUR))
+    signal = scene.survey().signal
+    assert scene.read(signal, [0.5]) == pytest.approx(0.5, rel=0.01)
+    assert signal.tone_hz == pytest.approx(25_000, abs=30)
+    assert "tone at +25.0 kHz" in signal.words()
+    assert "at -60." in signal.words() or "at -59." in signal.words()
+    assert ", 0 Hz" in signal.words()
+
+
+@pytest.mark.parametrize("others", [(), (DC,), (NEIGHBOUR,), (product(noise(10), gate(0.03, 0.1)),)])
+def test_nothing_is_found_where_nothing_follows_the_beam(others):
+    assert [Scene(others=others, seed=seed).survey(strong=0.03) for seed in range(5)] == [None] * 5
+
+
+@pytest.mark.parametrize(
+    ("transmitter", "keys", "wins"),
+    [
+        (TONE, {"tone_hz": 25_100}, True),
+        (TONE, {"tone_hz": 22_000, "tone_width_hz": 8000}, True),
+        (WIDEBAND, {"tone_hz": 30_000}, True),
+        (lambda *at: TONE(*at) + tone(-40_000, -6)(*at), {"tone_hz": -40_000}, True),
+        (TONE, {"tone_hz": 24_300}, False),
+        (TONE, {"tone_hz": 22_000}, False),
+        (TONE, {"tone_hz": -25_000}, False),
+        (WIDEBAND, {"tone_hz": -70_000}, False),
+    ],
+)
+def test_a_stated_tone_wins_unless_it_is_plainly_wrong(transmitter, keys, wins):
+    assert (Scene(transmitter, keys=keys).survey().signal.stated_hz is not None) is wins
+
+
+def test_the_late_edge_shows_a_guard_that_is_a_millisecond_short():
+    for seed in range(5):
+        assert 0.049 < Scene(delay_s=0.05 + seed * 1e-4, seed=seed).survey().timing.late_edge_s < 0.0505
+
+
+@pytest.mark.parametrize("time_constant_s", [0.002, 0.01, 0.03, 0.1, 0.3, 1.0])
+@pytest.mark.parametrize("transmitter", [TONE, noise()])
+def test_agc_shows_at_any_time_constant(time_constant_s, transmitter):
+    scene = Scene(transmitter, radio=agc(time_constant_s))
+    assert sags(scene.switch(dwell_s=0.35, turns=5))
+    assert time_constant_s > 0.05 or (sags(scene.switch()) and sags(scene.switch(0.03, 0.35)))
+
+
+@pytest.mark.parametrize("name", SCENES)
+def test_no_other_habit_is_taken_for_agc(name):
+    assert not sags(Scene(*SCENES[name]).switch(dwell_s=0.35, turns=5))
