@@ -26,7 +26,7 @@ LASTING = (
     "clipping",
     "drift",
 )
-PASSING = tuple(name for name in get_args(FaultName) if name not in LASTING)
+PASSING = tuple(name for name in get_args(FaultName) if name not in LASTING and "meter" not in name)
 ACCEPTABLE = ("right beam", "clear error", "weaker beam, with a warning")
 _BOARDS = (
     ("lab64", "text-serial", "socket"),

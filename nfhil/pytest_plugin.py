@@ -44,6 +44,12 @@ class BenchUnderTest:
         """How far the beam on the board falls short of the best one."""
         return self._simulator().loss_db()
 
+    @property
+    def meter_is_as_found(self) -> bool:
+        """Whether the virtual meter has all of its owner's settings back."""
+        meter = self._simulator().meter
+        return meter is None or meter.is_as_found
+
     def inject(self, fault: str) -> None:
         """Make one of the faults of `simulation.faults` happen now."""
         self._simulator().faults.inject(fault)
@@ -72,7 +78,7 @@ def pytest_configure(config: pytest.Config) -> None:
 def virtual_bench(
     request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory
 ) -> Iterator[BenchUnderTest]:
-    """A virtual board and radio for one test, or the real bench that --nfhil-bench names."""
+    """Virtual devices for one test, or the real bench that --nfhil-bench names."""
     if real := request.config.getoption("--nfhil-bench"):
         yield BenchUnderTest(request.config.invocation_params.dir / real, None)
         return
@@ -91,6 +97,12 @@ def virtual_bench(
         )
         bench = bench.changed(**{"board" if bench.settings.board else "simulation": {"profile": profile}})
         settings["profile"] = profile
+    if "meter" in settings:
+        meter = shipped_or_user(
+            str(settings["meter"]), "meter_profiles", "meter profile", request.path.parent
+        )
+        settings["meter"] = str(meter)
+        bench = bench.changed(meter={"profile": str(meter)}) if bench.settings.meter else bench
     path = tmp_path_factory.mktemp("nfhil") / "bench.toml"
     with serve(bench.changed(simulation=settings), seed, at, path) as served:
         yield BenchUnderTest(path, served.lab)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from nfhil.codebook.shifter import Shifter
 from nfhil.codebook.tree import Tree
 from nfhil.devices.boards.language.command_set import CommandSet
 from nfhil.devices.boards.language.profile import Profile, load_profile
+from nfhil.devices.meters.profile import MeterProfile, load_meter_profile
 from nfhil.devices.settings import DeviceSettings
 from nfhil.errors import InputError
 from nfhil.files.locate import shipped_or_user, user_path
@@ -40,6 +41,7 @@ class Bench:
     array: FrontEnd
     calibration: Calibration | None = None
     codebook_path: Path | None = None
+    meter_profile: MeterProfile | None = None
 
     @property
     def is_simulated(self) -> bool:
@@ -62,7 +64,7 @@ class Bench:
         return ["The calibration was made in simulation, so it does not describe a real array."]
 
     @property
-    def verify(self) -> str:
+    def verify(self) -> Literal["never", "ends", "always"]:
         return self.settings.board.verify if self.settings.board else "ends"
 
     @property
@@ -107,9 +109,16 @@ class Bench:
 
     def driver_arguments(self, device: DeviceSettings) -> dict[str, Any]:
         """What a driver may ask for by naming it: facts about the array, and the keys of its own table."""
-        array = self.array
-        facts = {"frequency_hz": self.settings.array.frequency_hz, "elements": array.elements}
-        facts |= {"states": len(array.shifter.states), "rf_chains": array.chains}
+        array, board, meter = self.array, self.settings.board, self.settings.meter
+        facts: dict[str, Any] = {
+            "frequency_hz": self.settings.array.frequency_hz,
+            "elements": array.elements,
+            "states": len(array.shifter.states),
+            "rf_chains": array.chains,
+            "chain_of_element": None if array.chain_of_element is None else array.chain_of_element.tolist(),
+            "board_driver": board and board.driver,
+            "if_hz": meter and meter.lo_hz,
+        }
         return facts | device.model_dump(exclude_none=True, exclude={"profile", "driver", "options"})
 
     def task(self, seed: Any, budget: int | None = None, noise_power: float | None = None) -> Task:
@@ -164,6 +173,8 @@ def build_bench(content: dict[str, Any], name: str, folder: Path) -> Bench:
     codebook = settings.training.codebook
     bench = Bench(name, folder, settings, profile, _front_end(settings.array, profile, folder))
     bench = replace(bench, codebook_path=None if codebook is None else user_path(codebook, folder))
+    if meter_name := meter_profile_name(settings):
+        bench = replace(bench, meter_profile=load_meter_profile(meter_name, folder))
     if settings.array.calibration is None:
         return bench
     calibration = read_calibration(user_path(settings.array.calibration, folder), bench.identity)
@@ -176,6 +187,12 @@ def profile_name(settings: BenchSettings) -> str:
     """For a board with a driver, this is the profile of its virtual stand-in."""
     name = settings.board.profile if settings.board else settings.simulation.profile
     return name or ("nfhil-binary" if settings.array.rf_chains > 1 else "text-serial")
+
+
+def meter_profile_name(settings: BenchSettings) -> str | None:
+    if settings.meter is not None:
+        return settings.meter.profile
+    return None if settings.receiver else settings.simulation.meter
 
 
 def _profile_of(settings: BenchSettings, folder: Path) -> Profile:

@@ -26,6 +26,11 @@ def save_bench(bench: Bench, path: Path) -> None:
         )
     elif "profile" in content["simulation"]:
         del content["simulation"]["profile"]
+    if bench.meter_profile is not None:
+        where = ("meter", "profile") if bench.settings.meter else ("simulation", "meter")
+        write_text(
+            beside(*where, "meter.toml"), tomli_w.dumps(bench.meter_profile.model_dump(exclude_none=True))
+        )
     if bench.settings.array.states is not None:
         write_states(beside("array", "states", "states.csv"), bench.array.shifter.states)
     if bench.calibration is not None:
@@ -42,13 +47,15 @@ def bench_text(bench: Bench) -> str:
     content = bench.settings.model_dump(exclude_defaults=True, exclude={"simulation"})
     if bench.settings.receiver is not None:
         content["receiver"]["item"] = bench.settings.receiver.item
+    shipped = shipped_names("firmware_profiles") + shipped_names("meter_profiles")
     for table, key in (
         ("array", "states"),
         ("array", "calibration"),
         ("training", "codebook"),
         ("board", "profile"),
+        ("meter", "profile"),
     ):
         name = content.get(table, {}).get(key)
-        if name is not None and not (key == "profile" and name in shipped_names("firmware_profiles")):
+        if name is not None and not (key == "profile" and name in shipped):
             content[table][key] = str(user_path(name, bench.folder))
     return tomli_w.dumps({"version": bench.settings.version, **content})

@@ -34,7 +34,10 @@ RadioFaultName = Literal[
     "clipping",
     "drift",
 ]
-FaultName = Literal[BoardFaultName, RadioFaultName]
+MeterFaultName = Literal[
+    "meter-lost-reply", "meter-no-data", "meter-port-drop", "silent-meter", "stale-meter"
+]
+FaultName = Literal[BoardFaultName, RadioFaultName, MeterFaultName]
 
 
 class Bursts(Section):
@@ -79,6 +82,7 @@ class Habits(Section):
 class SimulationSettings(Section):
     link: Literal["socket", "pty", "visa-socket", "visa-serial", "direct"] = "socket"
     profile: str | None = None
+    meter: str | None = None  # a meter's profile, in place of the virtual radio
     wire_time: bool = True
     delay_s: Annotated[float, Field(ge=0, le=5)] = 0.02
     snr_db: Annotated[float, Field(ge=-100, le=200)] = 10.0

@@ -12,7 +12,10 @@ def calibrate(
     bench: BenchName,
     at: At,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The calibration file to write.")],
-    budget: Annotated[int | None, typer.Option(metavar="N", help="Readings. Default: 8 an element.")] = None,
+    budget: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Readings. Default: 8 an element, or at most 2 if coherent."),
+    ] = None,
     seed: Seed = 0,
     run_dir: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: under runs/.")] = None,
     board: OwnBoard = None,
@@ -21,7 +24,7 @@ def calibrate(
     as_json: Json = False,
     verbose: Verbose = False,
 ) -> None:
-    """Learn each element's error from power alone. The receiver must be at a known place.
+    """Learn each element's gain and phase error. The receiver must be at a known place.
 
     \b
     Example:

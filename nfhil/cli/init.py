@@ -9,9 +9,10 @@ from nfhil.cli.output import command
 
 def init(
     file: Annotated[
-        Path | None, typer.Argument(metavar="[FILE]", help="Default: bench.toml or profile.toml.")
+        Path | None, typer.Argument(metavar="[FILE]", help="Default: bench.toml, profile.toml or meter.toml.")
     ] = None,
-    profile: Annotated[bool, typer.Option("--profile", help="Write a profile, not a bench.")] = False,
+    profile: Annotated[bool, typer.Option("--profile", help="Write a board's profile, not a bench.")] = False,
+    meter: Annotated[bool, typer.Option("--meter", help="Write a meter's profile.")] = False,
     source: Annotated[
         str | None,
         typer.Option(
@@ -26,10 +27,12 @@ def init(
     Examples:
       nfhil init my-bench.toml
       nfhil init --profile my-board.toml
+      nfhil init --meter my-analyser.toml
       nfhil init --from flowgraphs
     """
     with command(as_json) as output:
         from nfhil.files.starters import write_starter
 
-        files = [str(path) for path in write_starter(file, source, is_profile=profile)]
+        kind = "meter" if meter else "profile" if profile else None
+        files = [str(path) for path in write_starter(file, source, kind)]
         output.result({"files": files}, "\n".join(f"Wrote {path}" for path in files))

@@ -94,13 +94,17 @@ class FrontEnd:
         norm = np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-30) if normalise else 1.0
         return Beams(codes, digital / norm, weights / norm)
 
+    def reverse(self, beams: Beams, elements: slice = slice(None)) -> Beams:
+        """The beams with half a turn added to the phase of those elements."""
+        codes = beams.codes.copy()
+        chosen = codes[..., elements]
+        reversed_codes = self.shifter.nearest(np.angle(-self.shifter.multipliers[chosen]))
+        codes[..., elements] = np.where(chosen == self.shifter.off_code, chosen, reversed_codes)
+        return self.assemble(codes, beams.digital, normalise=False)
+
     def spoil(self, beams: Beams) -> Beams:
         """The beams with every other element reversed, which puts a null where each peak was."""
-        codes = beams.codes.copy()
-        odd = codes[..., 1::2]
-        reversed_codes = self.shifter.nearest(np.angle(-self.shifter.multipliers[odd]))
-        codes[..., 1::2] = np.where(odd == self.shifter.off_code, odd, reversed_codes)
-        return self.assemble(codes, beams.digital, normalise=False)
+        return self.reverse(beams, slice(1, None, 2))
 
     def plain_codes(self, codes: Integers) -> Integers:
         """Codes (B, K, N) as users see them: (B, N), unless the array is fully connected."""

@@ -131,7 +131,6 @@ class _Run:
 
     def _search(self, rig: Rig, is_resuming: bool) -> Outcome:
         recorder, plan = self._recorder, self._plan
-        self._task = self._bench.task(plan.seed, plan.budget, plan.noise_power)
         with recorder.timed("set-up"):
             recorder.announce("finding the signal")
             rig.prepare()
@@ -139,6 +138,9 @@ class _Run:
                 warnings = len(rig.warnings)
                 rig.rejoin(references(self._folder / folders.JOURNAL, self._bench.array))
                 self._has_changed = len(rig.warnings) > warnings
+        self._task = replace(
+            self._bench.task(plan.seed, plan.budget, plan.noise_power), is_coherent=rig.is_coherent
+        )
         self._is_judging = True
         with recorder.timed("choosing beams"):
             return drive(self._job.strategy, self._task, partial(recorder.read, rig))[0]

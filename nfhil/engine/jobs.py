@@ -110,7 +110,8 @@ def _with_devices_of(bench: Bench, other: Bench) -> Bench:
         name: getattr(other.settings, name)
         for name in ("board", "receiver", "meter", "digital", "simulation")
     }
-    return replace(bench, settings=bench.settings.model_copy(update=tables), profile=other.profile)
+    settings = bench.settings.model_copy(update=tables)
+    return replace(bench, settings=settings, profile=other.profile, meter_profile=other.meter_profile)
 
 
 def _plan(bench: Bench, measure: Measure | None, simulate: bool, **fields: Any) -> Plan:

@@ -17,6 +17,8 @@ from nfhil.devices.interfaces import Note
 from nfhil.devices.links.link import make_link
 from nfhil.devices.links.lock import claim
 from nfhil.devices.meters.driver import METER_DRIVERS, MeterDriver
+from nfhil.devices.meters.profile import command_values
+from nfhil.devices.meters.profile_meter import profile_meter
 from nfhil.devices.plugged import build
 from nfhil.devices.radio.receiver import Receiver
 from nfhil.devices.radio.weight_sender import WeightSender
@@ -102,7 +104,18 @@ def open_meter(bench: Bench, equipment: Equipment, note: Note) -> Iterator[Meter
     settings = bench.settings.meter
     assert settings is not None
     with ExitStack() as opened:
-        device = _driven(METER_DRIVERS, bench, settings, equipment.meter, opened)
+        if (profile := bench.meter_profile) is None:
+            device = _driven(METER_DRIVERS, bench, settings, equipment.meter, opened)
+        else:
+            assert settings.port is not None
+            link_settings = profile.link.model_copy(update={"baud": settings.baud or profile.link.baud})
+            link = make_link(
+                "meter", settings.port, link_settings, settings.visa_library, "" if profile.prompt else "\n"
+            )
+            opened.callback(claim(link.name).release)
+            device = profile_meter(
+                profile, link, command_values(profile, bench.driver_arguments(settings)), note
+            )
         yield opened.enter_context(
             _in_use(MeterDriver(device, combines=bench.route == "combine"), settings, note)
         )

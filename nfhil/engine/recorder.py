@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nfhil.acquire.rig import Rig
+from nfhil.acquire.rig import Reading, Rig
 from nfhil.inference.doubts import Evidence
-from nfhil.model.types import Reals
+from nfhil.model.types import Complexes, Reals
 from nfhil.store.journal import Journal
 from nfhil.store.records import Record, reading_fields
 from nfhil.strategies.protocol import Probes
@@ -77,28 +77,30 @@ class Recorder:
         if self._observer is not None:
             self._observer(Progress(stage, self.evidence.count + done, planned, self._best_power))
 
-    def read(self, rig: Rig, probes: Probes) -> Reals:
-        """The probes' powers. All are on disk when this returns."""
+    def read(self, rig: Rig, probes: Probes) -> Reals | Complexes:
+        """The probes' powers, or their fields if they ask for those. All are on disk when this returns."""
         with self.timed("measuring"):
-            first, powers = self.evidence.count, self._replayed(probes)
-            self._best_power = max([*powers, self._best_power or 0]) or None
-            if len(powers) < len(probes.beams):
-                for reading in rig.read(probes.beams[len(powers) :], first + len(powers)):
+            first, readings = self.evidence.count, self._replayed(probes)
+            self._best_power = max([*(reading.power for reading in readings), self._best_power or 0]) or None
+            if len(readings) < len(probes.beams):
+                for reading in rig.read(probes.beams[len(readings) :], first + len(readings)):
                     if self._journal is not None:
                         self.note(
-                            "reading", reading_fields(first + len(powers), probes, len(powers), reading)
+                            "reading", reading_fields(first + len(readings), probes, len(readings), reading)
                         )
-                    powers.append(reading.power)
+                    readings.append(reading)
                     self._best_power = max(reading.power, self._best_power or 0)
-                    self.announce(probes.stage, len(powers), probes.planned)
+                    self.announce(probes.stage, len(readings), probes.planned)
                 self.sync()
-            self.evidence.add(probes.beams, np.array(powers))
-        return np.array(powers)
+            powers = np.array([reading.power for reading in readings])
+            self.evidence.add(probes.beams, powers)
+        return np.array([reading.field for reading in readings], complex) if probes.wants_fields else powers
 
-    def _replayed(self, probes: Probes) -> list[float]:
-        powers: list[float] = []
+    def _replayed(self, probes: Probes) -> list[Reading]:
+        readings: list[Reading] = []
         for weights, record in zip(probes.beams.weights, self._replay, strict=False):
-            if not np.allclose(weights, record.beam.weights[0], atol=1e-5):
+            lacks_field = probes.wants_fields and record.reading.field is None
+            if lacks_field or not np.allclose(weights, record.beam.weights[0], atol=1e-5):
                 self._replay = iter(())
                 self.note("rewind", {"n": record.number})
                 self.warnings.append(
@@ -106,5 +108,5 @@ class Recorder:
                     "journal holds, as another version or machine may. Those were measured afresh."
                 )
                 break
-            powers.append(record.reading.power)
-        return powers
+            readings.append(record.reading)
+        return readings

@@ -1,5 +1,6 @@
 """When the virtual bench misbehaves."""
 
+import math
 import threading
 from collections import Counter
 from collections.abc import Mapping
@@ -9,6 +10,9 @@ from nfhil.bench.simulation_settings import FaultName
 from nfhil.errors import InputError
 from nfhil.files.locate import nearest
 
+_DRIFT_DB_PER_S = -4.0
+_MOST_DRIFT_DB = -3.5
+
 
 class Faults:
     """Each fault strikes once the board has been sent that many beams, or when it is injected."""
@@ -17,6 +21,7 @@ class Faults:
         self._schedule = schedule
         self._due: Counter[str] = Counter()
         self._beams = -1
+        self._drift_from_s = math.inf
         self._lock = threading.Lock()
         self.count_beam()
 
@@ -45,3 +50,10 @@ class Faults:
     def holds(self, name: FaultName) -> bool:
         """For a lasting fault: true from then on."""
         return self._due[name] > 0
+
+    def signal_level(self, moment_s: float) -> float:
+        """The transmitter's amplitude: 1, unless it drifts or has failed."""
+        if self.holds("drift"):
+            self._drift_from_s = min(self._drift_from_s, moment_s)
+        drift_db = max(_DRIFT_DB_PER_S * max(moment_s - self._drift_from_s, 0), _MOST_DRIFT_DB)
+        return 0.0 if self.holds("no-signal") else 10 ** (drift_db / 20)

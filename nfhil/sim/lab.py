@@ -1,23 +1,29 @@
 """The whole virtual bench, served behind real sockets."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
-from nfhil.bench.load import Bench, profile_name
+from nfhil.bench.load import Bench, meter_profile_name, profile_name
 from nfhil.bench.settings import BoardSettings, DigitalSettings
+from nfhil.devices.meters.profile import MeterProfile
+from nfhil.devices.meters.settings import MeterSettings
 from nfhil.devices.radio.settings import ReceiverSettings
+from nfhil.errors import InputError
 from nfhil.files.settings import Section
 from nfhil.model.geometry import Position
 from nfhil.sim.air import Air
-from nfhil.sim.board import VirtualBoard
 from nfhil.sim.channel import Channel, draw_channel
+from nfhil.sim.devices.board import VirtualBoard
+from nfhil.sim.devices.meter import VirtualMeter
+from nfhil.sim.devices.phaser import VirtualPhaser
+from nfhil.sim.devices.pluto import VirtualPluto
+from nfhil.sim.devices.ports import Listener, PtyPort, SocketPort
+from nfhil.sim.devices.radio import VirtualRadio
+from nfhil.sim.devices.sampler import Sampler
 from nfhil.sim.faults import Faults
-from nfhil.sim.ports import Port, PtyPort, SocketPort
-from nfhil.sim.radio import VirtualRadio
-from nfhil.sim.sampler import Sampler
 
 LOOPBACK = "127.0.0.1"
 _CHANNEL_STREAM, _NOISE_STREAM = 1, 2  # apart from the strategy's, which takes the seed itself
@@ -32,46 +38,115 @@ def noise_source(seed: int, *more: int) -> np.random.Generator:
 
 
 class VirtualLab:
-    """Stands in for a bench's board and radio. `bench` is the same bench, changed to reach them."""
+    """Stands in for a bench's devices. `bench` is the same bench, changed to reach them.
+
+    A driver that has no twin is stood in for by the usual virtual board or radio.
+    """
 
     def __init__(self, bench: Bench, channel: Channel, seed: int, host: str = LOOPBACK) -> None:
-        simulation = bench.settings.simulation
-        self.faults = Faults(simulation.faults)
+        self._bench, self._host, self._noise = bench, host, noise_source(seed)
+        self._simulation = bench.settings.simulation
+        self.faults = Faults(self._simulation.faults)
         self.air = Air(bench.array, channel, separate_chains=bench.route == "combine")
+        self.meter: VirtualMeter | VirtualPluto | None = None
+        self._phaser: VirtualPhaser | None = None
+        with ExitStack() as self._devices:
+            tables: dict[str, Section | None] = {
+                "board": self._serve_board(),
+                "receiver": None,
+                "meter": None,
+            }
+            if bench.meter_profile is not None:
+                tables["meter"] = self._serve_meter(bench.meter_profile)
+            elif bench.settings.meter is not None and bench.settings.meter.driver == "pluto":
+                tables["meter"] = self._serve_pluto(bench.settings.meter)
+            else:
+                tables |= self._serve_radio()
+            if bench.route == "flowgraph" and tables["meter"] is not None:
+                raise InputError(
+                    "The virtual bench has no flowgraph beside a meter.", "Choose another digital.route."
+                )
+            self._devices = self._devices.pop_all()
+        self.bench = replace(bench, settings=bench.settings.model_copy(update=tables))
+
+    def _serve_board(self) -> BoardSettings:
+        bench, settings = self._bench, self._bench.settings.board
+        if settings is not None and settings.driver == "phaser":
+            self._phaser = self._devices.enter_context(
+                closing(VirtualPhaser(self.air, self.faults, self._host))
+            )
+            return settings.model_copy(update={"port": self._phaser.uri})
+        applies_weights = bench.array.chains > 1 and bench.route == "board"
+        habits = self._simulation.habits
+        board = VirtualBoard(bench.commands, self.air, self.faults, habits, applies_weights=applies_weights)
+        port = self._serve(board, bench.profile.link.seconds_per_byte)
+        if settings is None or settings.profile is None:
+            return BoardSettings(profile=profile_name(bench.settings), port=port, verify=bench.verify)
+        return settings.model_copy(update={"port": port, "visa_library": None})
+
+    def _serve_meter(self, profile: MeterProfile) -> MeterSettings:
+        self.meter = meter = VirtualMeter(profile, self.air, self.faults, self._noise)
+        port, settings = self._serve(meter, 0.0), self._bench.settings
+        if settings.meter is None:
+            return MeterSettings(profile=meter_profile_name(settings), port=port)
+        return settings.meter.model_copy(update={"port": port, "visa_library": None})
+
+    def _serve(self, device: Listener, seconds_per_byte: float) -> str:
+        """Returns the port's name."""
+        link = self._simulation.link
+        seconds_per_byte *= self._simulation.wire_time and link not in ("direct", "visa-socket")
+        is_serial = link in ("pty", "visa-serial")
+        port = (
+            PtyPort(device, seconds_per_byte)
+            if is_serial
+            else SocketPort(device, seconds_per_byte, self._host)
+        )
+        self._devices.callback(port.close)
+        return port.visa_name if link.startswith("visa") else port.serial_name
+
+    def _serve_pluto(self, settings: MeterSettings) -> MeterSettings:
+        array, phaser = self._bench.array, self._phaser
+        carrier_hz = self._bench.settings.array.frequency_hz
+        chains = list(range(array.chains)) if self.air.separate_chains else [0] * (settings.channels or 1)
+        if phaser is not None:  # its first channel carries the last four elements
+            chains = [0, 0] if array.chain_of_element is None else array.chain_of_element[[4, 0]].tolist()
+
+        def input_hz() -> float:
+            return (
+                phaser.oscillator_hz - carrier_hz
+                if phaser
+                else settings.lo_hz or settings.frequency_hz or carrier_hz
+            )
+
+        self.meter = pluto = VirtualPluto(
+            self.air,
+            self.faults,
+            self._noise,
+            self._host,
+            chains=chains,
+            input_hz=input_hz,
+            is_mirrored=bool(phaser),
+        )
+        self._devices.callback(pluto.close)
+        return settings.model_copy(update={"port": pluto.uri})
+
+    def _serve_radio(self) -> dict[str, Section | None]:
+        bench = self._bench
         receiver = bench.settings.receiver or ReceiverSettings(
             address=f"tcp://{LOOPBACK}:1",
             sample_rate_hz=200_000,
             pass_tags=True,
             vector_length=bench.array.chains if self.air.separate_chains else 1,
         )
-        self.sampler = Sampler(receiver, self.air, self.faults, simulation.habits, noise_source(seed))
-        with ExitStack() as devices:
-            port = self._serve_board(bench, host)
-            devices.callback(port.close)
-            radio = VirtualRadio(receiver, self.air, self.faults, self.sampler, simulation, host)
-            devices.callback(radio.close)
-            self._devices = devices.pop_all()
-        name = port.visa_name if simulation.link.startswith("visa") else port.serial_name
-        board = bench.settings.board or BoardSettings(profile=profile_name(bench.settings), port=name)
-        tables: dict[str, Section] = {
-            "board": board.model_copy(update={"port": name, "visa_library": None}),
-            "receiver": receiver.model_copy(update={"address": radio.address}),
+        self.sampler = Sampler(receiver, self.air, self.faults, self._simulation.habits, self._noise)
+        radio = VirtualRadio(receiver, self.air, self.faults, self.sampler, self._simulation, self._host)
+        self._devices.callback(radio.close)
+        tables: dict[str, Section | None] = {
+            "receiver": receiver.model_copy(update={"address": radio.address})
         }
         if bench.route == "flowgraph":
             tables["digital"] = DigitalSettings(route="flowgraph", address=radio.weights_address)
-        self.bench = replace(bench, settings=bench.settings.model_copy(update=tables))
-
-    def _serve_board(self, bench: Bench, host: str) -> Port:
-        simulation = bench.settings.simulation
-        applies_weights = bench.array.chains > 1 and bench.route == "board"
-        board = VirtualBoard(
-            bench.commands, self.air, self.faults, simulation.habits, applies_weights=applies_weights
-        )
-        has_wire = simulation.wire_time and simulation.link not in ("direct", "visa-socket")
-        seconds_per_byte = bench.profile.link.seconds_per_byte if has_wire else 0.0
-        if simulation.link in ("pty", "visa-serial"):
-            return PtyPort(board, seconds_per_byte)
-        return SocketPort(board, seconds_per_byte, host)
+        return tables
 
     def loss_db(self) -> float:
         """Of the beam on the board. Chains that reach the radio apart are taken as ideally combined."""

@@ -28,6 +28,7 @@ class Task:
     noise_power: float | None = None
     settings: TrainingSettings = field(default_factory=TrainingSettings)
     codebook: Tree | None = None  # from a designed file
+    is_coherent: bool = False  # probes may ask for complex readings
 
     def focus(self, position: Position) -> Complexes:
         """The ideal weights (N,) for a position, with the calibration applied."""
@@ -42,6 +43,7 @@ class Probes:
     stage: str
     points: Reals | None = None  # where each beam aims, shape (B, 3)
     planned: int | None = None  # how many measurements the whole search expects to take
+    wants_fields: bool = False  # the strategy is then sent complex readings, in place of powers
 
 
 Search = Generator[Probes, Reals, Outcome]

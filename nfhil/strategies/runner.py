@@ -33,7 +33,7 @@ def one_thread() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def drive(strategy: Strategy, task: Task, read: Callable[[Probes], Reals]) -> tuple[Outcome, int]:
+def drive(strategy: Strategy, task: Task, read: Callable[[Probes], Any]) -> tuple[Outcome, int]:
     """The strategy's outcome and the number of measurements. No strategy can exceed the budget."""
     search = strategy(task)
     if not inspect.isgenerator(search):
@@ -55,7 +55,7 @@ def drive(strategy: Strategy, task: Task, read: Callable[[Probes], Reals]) -> tu
             if room:
                 powers = read(probes)
                 used += len(powers)
-                strongest = _stronger(strongest, probes, powers)
+                strongest = _stronger(strongest, probes, abs(powers) ** 2 if probes.wants_fields else powers)
             if cut_short:
                 search.close()
                 warning = (

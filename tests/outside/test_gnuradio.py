@@ -11,10 +11,10 @@ import pytest
 import nfhil
 from nfhil.bench.simulation_settings import Habits
 from nfhil.sim.air import Air
-from nfhil.sim.board import VirtualBoard
+from nfhil.sim.devices.board import VirtualBoard
+from nfhil.sim.devices.ports import SocketPort
 from nfhil.sim.faults import Faults
 from nfhil.sim.lab import seeded_channel
-from nfhil.sim.ports import SocketPort
 from tests.support import ROOT, require, small_bench, write_bench
 
 

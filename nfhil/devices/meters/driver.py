@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nfhil.devices.interfaces import Adjusts, Meter, ReadsComplex, TakesDigitalWeights, TellsOverload
+from nfhil.devices.meters.replies import NO_DATA_FROM
 from nfhil.devices.plugged import Plugged, calling
 from nfhil.errors import DeviceError, InputError
 from nfhil.model.types import Complexes
 from nfhil.plugins import Catalogue
 
 METER_DRIVERS = Catalogue("meter", "nfhil.devices.meters.drivers", entry_points="nfhil.meters")
-NO_DATA_FROM = 9e37  # SCPI's 9.91E37 means not a number, and 9.9E37 infinity
 
 
 class Measured(NamedTuple):

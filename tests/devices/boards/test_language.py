@@ -14,7 +14,7 @@ from nfhil.devices.boards.language.framing import Framing
 from nfhil.devices.boards.language.profile import FieldSettings, FrameSettings
 from nfhil.devices.boards.language.words import Field, Variables
 from nfhil.devices.links.faults import PassingFault
-from nfhil.sim.firmware import Firmware
+from nfhil.sim.devices.firmware import Firmware
 from tests.devices.boards.scripted import beam_of, scripted
 from tests.support import small_bench
 

@@ -14,8 +14,8 @@ from nfhil.devices.radio import pmt
 from nfhil.devices.radio.faults import BadMessage
 from nfhil.devices.radio.settings import ReceiverSettings
 from nfhil.sim.air import Air
+from nfhil.sim.devices.sampler import Sampler
 from nfhil.sim.faults import Faults
-from nfhil.sim.sampler import Sampler
 
 _TYPES = {"sub": zmq.PUB, "pull": zmq.PUSH, "req": zmq.REP}
 _PACKET_S = 0.003

@@ -10,15 +10,12 @@ from nfhil.devices.boards.language.command_set import CommandSet
 from nfhil.devices.boards.language.template import Values
 from nfhil.devices.links.settings import USB_PACKET_BYTES
 from nfhil.sim.air import Air
+from nfhil.sim.devices.firmware import Firmware
+from nfhil.sim.devices.ports import Unplugged
 from nfhil.sim.faults import Faults
-from nfhil.sim.firmware import Firmware
 
 _BOOT_S = 0.25
 _STALLED_FRAME_S = 0.25
-
-
-class Unplugged(Exception):
-    """The port is to vanish for a moment."""
 
 
 class VirtualBoard:
@@ -36,7 +33,6 @@ class VirtualBoard:
         self._booted_s = math.inf
 
     def hear(self, data: bytes, say: Callable[[bytes], None]) -> None:
-        """Take bytes from the port. It is also called with none, whenever the port is idle."""
         now = time.perf_counter()
         self._misbehave(now, say)
         if self._booted_s < math.inf or self._faults.holds("silent-board") or not data:

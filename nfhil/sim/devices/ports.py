@@ -1,4 +1,4 @@
-"""Where the virtual board can be reached: a TCP socket, or a pseudo-terminal."""
+"""Where a virtual device can be reached: a TCP socket, or a pseudo-terminal."""
 
 import os
 import select
@@ -8,14 +8,24 @@ import tempfile
 import threading
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Protocol
 
 from nfhil.errors import InputError
-from nfhil.sim.board import Unplugged, VirtualBoard
 
 _IDLE_S = 0.01
 _UNPLUGGED_S = 0.3
+
+
+class Unplugged(Exception):
+    """The port is to vanish for a moment."""
+
+
+class Listener(Protocol):
+    def hear(self, data: bytes, say: Callable[[bytes], None]) -> None:
+        """Take bytes from the port. It is also called with none, whenever the port is idle."""
 
 
 class Port(ABC):
@@ -24,11 +34,11 @@ class Port(ABC):
     serial_name: str
     visa_name: str
 
-    def __init__(self, board: VirtualBoard, seconds_per_byte: float) -> None:
-        self._board, self._seconds_per_byte = board, seconds_per_byte
+    def __init__(self, device: Listener, seconds_per_byte: float) -> None:
+        self._device, self._seconds_per_byte = device, seconds_per_byte
         self._stop = threading.Event()
         self._plug()
-        self._thread = threading.Thread(target=self._serve, name="nfhil-virtual-board", daemon=True)
+        self._thread = threading.Thread(target=self._serve, name="nfhil-virtual-port", daemon=True)
         self._thread.start()
 
     def close(self) -> None:
@@ -41,7 +51,7 @@ class Port(ABC):
             data = self._read()
             self._stop.wait(len(data) * self._seconds_per_byte)
             try:
-                self._board.hear(data, self._say)
+                self._device.hear(data, self._say)
             except Unplugged:
                 self._unplug()
                 time.sleep(_UNPLUGGED_S)
@@ -66,7 +76,7 @@ class Port(ABC):
 
 
 class SocketPort(Port):
-    def __init__(self, board: VirtualBoard, seconds_per_byte: float, host: str) -> None:
+    def __init__(self, device: Listener, seconds_per_byte: float, host: str) -> None:
         try:
             self._server = socket.create_server((host, 0))
         except OSError as error:
@@ -76,7 +86,7 @@ class SocketPort(Port):
         number = self._server.getsockname()[1]
         self.serial_name, self.visa_name = f"socket://{host}:{number}", f"TCPIP::{host}::{number}::SOCKET"
         self._client: socket.socket | None = None
-        super().__init__(board, seconds_per_byte)
+        super().__init__(device, seconds_per_byte)
 
     def close(self) -> None:
         super().close()
@@ -112,12 +122,12 @@ class SocketPort(Port):
 class PtyPort(Port):
     """Reached through a symbolic link, so that it keeps its name when it is plugged in again."""
 
-    def __init__(self, board: VirtualBoard, seconds_per_byte: float) -> None:
+    def __init__(self, device: Listener, seconds_per_byte: float) -> None:
         if sys.platform == "win32":
             raise InputError("Windows has no pseudo-terminals.", 'Set simulation.link = "socket".')
         self._link = Path(tempfile.mkdtemp(prefix="nfhil-")) / "tty"
         self.serial_name, self.visa_name = str(self._link), f"ASRL{self._link}::INSTR"
-        super().__init__(board, seconds_per_byte)
+        super().__init__(device, seconds_per_byte)
 
     def close(self) -> None:
         super().close()

@@ -13,8 +13,6 @@ from nfhil.sim.air import Air
 from nfhil.sim.channel import complex_noise
 from nfhil.sim.faults import Faults
 
-_DRIFT_DB_PER_S = -4.0
-_MOST_DRIFT_DB = -3.5
 _WANDER_PERIOD_S = 4.0
 _AGC_RANGE = 1e-3  # in power
 _AGC_STEP_S = 0.0005
@@ -31,7 +29,6 @@ class Sampler:
         headroom = (1 + sum(10 ** (each.level_db / 20) for each in habits.interferers)) ** 2
         headroom *= 10 ** (max(habits.restart_gain_db, 0) / 10) * (4 if habits.bandwidth_hz else 1)
         self.scale = 0.5 / math.sqrt(strongest * headroom + 16 * channel.noise_power * air.noise_gain)
-        self._drift_from_s = math.inf
         self._agc_power = 0.0
 
     def restart(self) -> None:
@@ -52,10 +49,7 @@ class Sampler:
 
     def _samples(self, times_s: Reals) -> np.ndarray:
         faults, air = self._faults, self._air
-        if faults.holds("drift"):
-            self._drift_from_s = min(self._drift_from_s, times_s[0])
-        drift_db = max(_DRIFT_DB_PER_S * max(times_s[0] - self._drift_from_s, 0), _MOST_DRIFT_DB)
-        level = 0.0 if faults.holds("no-signal") else 10 ** (drift_db / 20)
+        level = faults.signal_level(float(times_s[0]))
         signal = air.fields(times_s) * (level * self._transmitted(times_s))[:, None]
         signal += self._interference(times_s)[:, None]
         noise = complex_noise(self._rng, signal.size, air.channel.noise_power * air.noise_gain)

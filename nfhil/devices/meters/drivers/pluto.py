@@ -1,0 +1,157 @@
+"""An ADALM-Pluto with one or two channels, through pyadi-iio. It has run against an emulator only."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from nfhil.devices.adi import connect
+from nfhil.devices.meters.tone_finder import ToneFinder
+from nfhil.errors import DeviceError, InputError
+from nfhil.model.types import Complexes
+
+_FULL_SCALE = 2048
+_TUNING_HZ = (70e6, 6e9)
+_PHASER_IF_HZ = 2.2e9
+_RATES_HZ = (521e3, 61.44e6)
+_RATE_HZ, _SAMPLES = 30.72e6, 4096  # wide enough for a free-running source, and short enough to cost nothing
+_GAINS_DB = (0, 60)  # allowed in all of its bands
+_FIRST_GAIN_DB, _GAIN_STEP_DB = 30, 6
+_FITTED_PEAK = 0.7  # of full scale
+
+
+class Pluto:
+    """Power is that of the signal's tone, against full scale at a gain of 0 dB."""
+
+    def __init__(
+        self,
+        frequency_hz: float,
+        elements: int,
+        rf_chains: int,
+        port: str | None = None,
+        lo_hz: float | None = None,
+        channels: int | None = None,
+        gain_db: float | None = None,
+        sample_rate_hz: float = _RATE_HZ,
+        window_s: float | None = None,
+        board_driver: str | None = None,
+        chain_of_element: list[int] | None = None,
+    ) -> None:
+        self._is_behind_phaser = board_driver == "phaser"
+        signal_hz = lo_hz or (_PHASER_IF_HZ if self._is_behind_phaser else frequency_hz)
+        _require_within(
+            "The signal at the Pluto", signal_hz, _TUNING_HZ, "meter.lo_hz: the frequency at its input"
+        )
+        _require_within("The sample rate", sample_rate_hz, _RATES_HZ, "meter.sample_rate_hz")
+        self._channels = range(channels or (2 if self._is_behind_phaser or rf_chains == 2 else 1))
+        self._chain_of_channel = self._chains(rf_chains, chain_of_element)
+        self._digital = np.ones(len(self._channels), complex)
+        self._headroom = max(math.sqrt(elements / 3), 2)  # a focused beam's amplitude over a wide one's
+        self._may_choose_gain = gain_db is None
+        self._gain_db = _FIRST_GAIN_DB if gain_db is None else gain_db
+        self._samples = (
+            _SAMPLES if window_s is None else int(np.clip(window_s * sample_rate_hz, 256, 1 << 20))
+        )
+        self._wanted = {
+            "sample_rate": int(sample_rate_hz),
+            "rx_rf_bandwidth": int(np.clip(0.8 * sample_rate_hz, 200e3, 56e6)),
+            "rx_lo": int(signal_hz - sample_rate_hz / 8),  # so that the tone is not buried in the DC offset
+        }
+        self._found: dict[str, Any] = {}
+        self._tone, self._was_clipped = ToneFinder(), False
+        self._radio = connect(
+            "Pluto" if len(self._channels) == 1 else "ad9361", port, "meter", "ip:pluto.local"
+        )
+
+    def _chains(self, rf_chains: int, chain_of_element: list[int] | None) -> list[int] | None:
+        """None where the digital weights are not ours to apply."""
+        if not self._is_behind_phaser:
+            return list(self._channels) if rf_chains == len(self._channels) else None
+        chains = chain_of_element or [0] * 8
+        if len(self._channels) != 2 or rf_chains > 2 or len({*chains[:4]}) + len({*chains[4:]}) != 2:
+            raise InputError(
+                "A Phaser's elements 1 to 4 share one of the Pluto's two channels, and 5 to 8 the other.",
+                'Give meter.channels = 2, array.rf_chains = 2 and array.connection = "sub".',
+            )
+        return [chains[4], chains[0]]
+
+    def identify(self) -> str:
+        """Sets the radio up."""
+        radio = self._radio
+        if len(self._channels) == 2 and radio._rxadc.find_channel("voltage2") is None:
+            raise DeviceError(
+                "This Pluto has only one receive channel.",
+                "Two need a revision C board that is set to 2r2t mode.",
+            )
+        # Manual mode first: until then a gain is silently dropped.
+        wanted = self._wanted | {f"gain_control_mode_chan{channel}": "manual" for channel in self._channels}
+        gains = [f"rx_hardwaregain_chan{channel}" for channel in self._channels]
+        self._found = {name: getattr(radio, name) for name in (*wanted, *gains)}
+        for name, value in wanted.items():
+            if value != self._found[name]:
+                setattr(radio, name, value)
+        self._set_gain(self._gain_db)
+        radio.rx_enabled_channels, radio.rx_buffer_size = list(self._channels), self._samples
+        radio._rxadc.set_kernel_buffers_count(1)  # by default four queue up, each with older samples
+        return f"ADALM-Pluto, {len(self._channels)} channel(s)"
+
+    def snapshot(self) -> dict[str, Any]:
+        gain = "fitted" if self._may_choose_gain else self._gain_db
+        return {"found": self._found, "set": self._wanted | {"gain_db": gain, "samples": self._samples}}
+
+    def adjust(self, beams: Iterable[None]) -> None:
+        """Find the tone, and the highest gain at which a focused beam should not clip."""
+        captures = [self._capture() for _ in beams]
+        self._tone.learn(np.array(captures))
+        if self._may_choose_gain:
+            amplitude = math.sqrt(max(self._tone.power(row) for capture in captures for row in capture))
+            peak = float(abs(np.array(captures)).max()) + (self._headroom - 1) * amplitude
+            self._set_gain(
+                float(np.clip(math.floor(20 * math.log10(_FITTED_PEAK / max(peak, 1e-9))), *_GAINS_DB))
+            )
+
+    def set_digital(self, weights: Complexes) -> None:
+        if self._chain_of_channel is None:
+            raise InputError(
+                f"The Pluto has {len(self._channels)} channel(s) for {len(weights)} RF chains.",
+                "Give meter.channels = 2, for an array of two chains.",
+            )
+        self._digital = weights[self._chain_of_channel]
+
+    def read_power(self) -> float:
+        return self._tone.power(np.einsum("c,cs", self._digital, self._capture()))
+
+    def is_overloaded(self) -> bool:
+        return self._was_clipped
+
+    def close(self) -> None:
+        self._radio.rx_destroy_buffer()
+        for name, value in reversed(self._found.items()):  # each gain before its mode
+            if getattr(self._radio, name) != value:
+                setattr(self._radio, name, value)
+
+    def _capture(self) -> Complexes:
+        """Fresh samples (channels, samples), referred to a gain of 0 dB."""
+        while True:
+            self._radio.rx()  # this buffer was filled as soon as the last was read, before the beam changed
+            counts = np.atleast_2d(np.array(self._radio.rx(), complex))
+            self._was_clipped = bool(abs(counts.view(float)).max() >= _FULL_SCALE - 1)
+            if not (self._was_clipped and self._may_choose_gain and self._gain_db > _GAINS_DB[0]):
+                break
+            self._set_gain(max(self._gain_db - _GAIN_STEP_DB, _GAINS_DB[0]))
+        samples = counts / (_FULL_SCALE * 10 ** (self._gain_db / 20))
+        return samples.conj() if self._is_behind_phaser else samples  # its oscillator mirrors the spectrum
+
+    def _set_gain(self, gain_db: float) -> None:
+        self._gain_db = gain_db
+        for channel in self._channels:
+            setattr(self._radio, f"rx_hardwaregain_chan{channel}", gain_db)
+
+
+def _require_within(what: str, value: float, limits: tuple[float, float], key: str) -> None:
+    if not limits[0] <= value <= limits[1]:
+        raise InputError(f"{what} is {value:g} Hz, outside {limits[0]:g} to {limits[1]:g}.", f"Set {key}.")
+
+
+pluto = Pluto

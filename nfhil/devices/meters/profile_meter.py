@@ -1,0 +1,192 @@
+"""A meter that a profile describes. It triggers each reading, and leaves the instrument as it found it."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from nfhil.devices.interfaces import Note
+from nfhil.devices.links.faults import LinkLost, PassingFault
+from nfhil.devices.links.link import Link
+from nfhil.devices.meters.dialogue import Dialogue, Refusal
+from nfhil.devices.meters.profile import MeterProfile, Setting, placeholders_in
+from nfhil.devices.meters.replies import is_raised, parse_reading, parse_status
+from nfhil.errors import DeviceError, InputError
+
+ATTEMPTS = 3
+_POLL_S = 0.001
+
+Result = TypeVar("Result")
+
+
+def profile_meter(profile: MeterProfile, link: Link, values: dict[str, str], note: Note) -> "ProfileMeter":
+    kind = CoherentProfileMeter if profile.reply.unit == "complex" else ProfileMeter
+    return kind(profile, link, values, note)
+
+
+class ProfileMeter:
+    """`values` are what the profile's placeholders stand for. A set-up step that lacks one is left out."""
+
+    def __init__(self, profile: MeterProfile, link: Link, values: dict[str, str], note: Note) -> None:
+        self._profile, self._link, self._values, self._note = profile, link, values, note
+        self._talk = Dialogue(profile, link, 3 * float(values.get("window_s", 0)))
+        self._steps = [step for step in profile.setup if self._has_values_for(step.commands[1] or "")]
+        for command in (*profile.trigger, profile.fetch):
+            if not self._has_values_for(command):
+                raise InputError(f"The meter's command '{command}' lacks a value.", "Give it under [meter].")
+        self._identity: str | None = None
+        self._found: dict[int, str] = {}  # each step's saved value
+        self._steps_begun = 0
+        self._is_in_step = False  # every command so far has had its answer
+        self._was_overloaded = False
+
+    def identify(self) -> str:
+        """Opens the link and sets the instrument up."""
+        self._link.open()
+        self._identity = self._talk.synchronise(None)
+        self._clear_errors()
+        # All are saved before any is changed, since one setting often moves another.
+        for number, step in enumerate(self._steps):
+            if (save := step.commands[0]) and (value := self._saved_value(save, step)):
+                self._found[number] = value
+        self._set_up()
+        self._is_in_step = True
+        return self._identity
+
+    def snapshot(self) -> dict[str, Any]:
+        found = {
+            self._filled(self._steps[number].commands[0] or ""): value
+            for number, value in self._found.items()
+        }
+        sent = [self._filled(send) for step in self._steps if (send := step.commands[1])]
+        return {"profile": self._profile.description, "found": found, "sent": sent}
+
+    def read_power(self) -> float:
+        reading = self._read()
+        return abs(reading) ** 2 if isinstance(reading, complex) else reading
+
+    def is_overloaded(self) -> bool:
+        return self._was_overloaded
+
+    def close(self) -> None:
+        try:
+            if self._steps_begun:
+                self._restore()
+        finally:
+            self._link.close()
+
+    def _read(self) -> complex | float:
+        return self._retrying(self._trigger_and_fetch)
+
+    def _trigger_and_fetch(self) -> complex | float:
+        profile, talk = self._profile, self._talk
+        for command in profile.trigger:
+            talk.send(self._filled(command))
+        self._await_sweep()
+        answer = talk.ask(self._filled(profile.fetch))
+        if profile.overload is not None:
+            self._was_overloaded = is_raised(talk.ask(profile.overload.send), profile.overload)
+        # A trigger that was refused leaves the last sweep's data, which look as good as new.
+        talk.require_no_error("; ".join([*profile.trigger, profile.fetch]))
+        return parse_reading(answer, profile.reply)
+
+    def _await_sweep(self) -> None:
+        wait, deadline = self._profile.wait, time.perf_counter() + self._talk.patience_s
+        while wait is not None:
+            status = parse_status(self._talk.ask(wait.send))
+            if status == 1 if wait.busy_bits is None else not status & wait.busy_bits:
+                return
+            if time.perf_counter() > deadline:
+                raise PassingFault(
+                    f"The meter's sweep did not end within {self._talk.patience_s:g} s.",
+                    "Check its trigger source. A slow sweep needs a longer link.timeout_s in the profile.",
+                )
+            time.sleep(_POLL_S)
+
+    def _retrying(self, action: Callable[[], Result]) -> Result:
+        causes: list[str] = []
+        while True:
+            try:
+                if not self._is_in_step:
+                    self._get_in_step()
+                    self._set_up()  # somebody may have touched its front panel
+                self._is_in_step = False  # and so it stays, if Ctrl-C comes now
+                result, self._is_in_step = action(), True
+                return result
+            except PassingFault as fault:
+                self._note("fault", {"device": "meter", "cause": fault.cause})
+                causes.append(fault.cause)
+                if len(causes) == ATTEMPTS:
+                    first = "" if causes[0] == fault.cause else f"{causes[0]} Then: "
+                    raise DeviceError(f"{first}{fault.cause} Tried {ATTEMPTS} times.", fault.remedy) from None
+
+    def _get_in_step(self) -> None:
+        try:
+            self._talk.synchronise(self._identity)
+        except PassingFault:
+            self._link.close()
+            self._link.open()
+            self._talk.synchronise(self._identity)
+        self._clear_errors()
+
+    def _clear_errors(self) -> None:
+        with suppress(Refusal):
+            self._talk.require_no_error("")
+
+    def _saved_value(self, query: str, step: Setting) -> str | None:
+        """None where there is nothing to restore, as when no trace was selected."""
+        try:
+            answer = self._talk.ask(self._filled(query))
+            self._talk.require_no_error(query)
+        except PassingFault as fault:
+            if not step.may_fail or isinstance(fault, LinkLost):
+                raise
+            self._get_in_step()
+            return None
+        return answer if answer.strip("\"' ") else None
+
+    def _set_up(self) -> None:
+        for number, step in enumerate(self._steps, 1):
+            self._steps_begun = max(self._steps_begun, number)
+            if (send := step.commands[1]) is not None:
+                self._command(self._filled(send), step.may_fail)
+
+    def _restore(self) -> None:
+        """In reverse order. A step that fails does not keep the others from being taken back."""
+        undoing = [
+            (step.may_fail, undo.format(**self._values, saved=self._found.get(number)))
+            for number, step in reversed(list(enumerate(self._steps[: self._steps_begun])))
+            if (undo := step.commands[2]) and (step.commands[0] is None or number in self._found)
+        ]
+        problems = []
+        try:
+            if not self._is_in_step:
+                self._get_in_step()
+            for may_fail, command in undoing:
+                try:
+                    self._command(command, may_fail)
+                except Refusal as refusal:
+                    problems.append(refusal.cause)
+        except PassingFault as fault:
+            problems.append(fault.cause)
+        if problems:
+            commands = "; ".join(command for _, command in undoing)
+            raise DeviceError(
+                f"The meter was not left as it was found. {problems[0]}", f"To restore it: {commands}"
+            )
+
+    def _command(self, command: str, may_fail: bool) -> None:
+        with suppress(*([Refusal] if may_fail else [])):
+            self._talk.send(command)
+            self._talk.require_no_error(command)
+
+    def _has_values_for(self, command: str) -> bool:
+        return all(name in self._values for name in placeholders_in(command))
+
+    def _filled(self, command: str) -> str:
+        return command.format(**self._values)
+
+
+class CoherentProfileMeter(ProfileMeter):
+    def read_complex(self) -> complex:
+        return complex(self._read())

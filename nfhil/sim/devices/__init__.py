@@ -1,0 +1,1 @@
+"""A virtual twin for each kind of device, served behind a real socket."""

@@ -1,0 +1,72 @@
+"""Measuring a channel from power alone, by phase retrieval."""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from nfhil import limits
+from nfhil.codebook.beams import Beams
+from nfhil.errors import InputError
+from nfhil.inference.noise import Noise
+from nfhil.inference.phase_retrieval import ChannelFit, refit, retrieve, shaken_targets
+from nfhil.model.types import Complexes, Reals
+from nfhil.strategies.protocol import Probes, Task
+from nfhil.strategies.stages.measured_channel import MeasuredChannel, Measuring, passed_check, random_patterns
+
+_FOCUS_READINGS = 2
+
+
+def channel_from_powers(task: Task) -> Measuring:
+    array, elements = task.array, task.array.elements
+    budget = task.budget or 8 * elements
+    checks = max(8, budget // 12)
+    learning = budget - checks - _FOCUS_READINGS
+    if learning < 4 * elements:
+        raise InputError(
+            f"A budget of {budget} is too small to calibrate {elements} elements.",
+            f"Give at least {5 * elements + 10}; {max(8 * elements, 32)} is usual.",
+        )
+    limits.require_within(budget * elements, limits.BATCH_WEIGHTS, "Readings x elements", "Lower the budget.")
+
+    def read(beams: Beams, stage: str) -> Generator[Probes, Reals, Reals]:
+        return np.sqrt((yield Probes(beams, stage, planned=budget)))
+
+    # Random patterns find the channel. Shaken copies of its beam then read far above the noise.
+    beams = random_patterns(task, max(4 * elements, int(0.7 * learning)))
+    amplitudes = yield from read(beams, "random patterns")
+    scale = float(np.sqrt(np.mean(amplitudes**2))) or 1.0
+    sensing, amplitudes = beams.weights, amplitudes / scale
+    start = ChannelFit(retrieve(sensing, amplitudes, task.rng), np.zeros(elements), Noise(0.01, 0.2))
+    fit = _polish(sensing, amplitudes, start)
+    for batch in np.array_split(np.arange(learning - len(beams)), 2):
+        if len(batch):
+            beams = array.realise(shaken_targets(array, fit.channel, len(batch), task.rng))
+            amplitudes = np.concatenate([amplitudes, (yield from read(beams, "near the beam")) / scale])
+            sensing = np.concatenate([sensing, beams.weights])
+            fit = _polish(sensing, amplitudes, fit)
+
+    fresh, focused = random_patterns(task, checks), array.realise(fit.channel.conj())
+    fresh_amplitudes = (yield from read(fresh, "check")) / scale
+    peak = float((yield from read(focused[[0] * _FOCUS_READINGS], "check")).mean()) / scale
+    quality = _check(fit, fresh, fresh_amplitudes, focused, peak)
+    is_real = bool(abs(np.mean(sensing**2)) > 0.98 * np.mean(abs(sensing) ** 2))
+    return MeasuredChannel(
+        fit.channel * scale, focused, (peak * scale) ** 2, quality, may_be_mirrored=is_real
+    )
+
+
+def _polish(sensing: Complexes, amplitudes: Reals, fit: ChannelFit) -> ChannelFit:
+    prior = np.full(sensing.shape[1], 4.0)  # the random patterns' mean power is 1, so this is wide
+    for _ in range(8):
+        fit = refit(sensing, amplitudes, fit, prior)
+    return fit
+
+
+def _check(fit: ChannelFit, fresh: Beams, amplitudes: Reals, focused: Beams, peak: float) -> dict[str, float]:
+    """Compare the fit with readings that it has not seen."""
+    misfit = float(np.mean((amplitudes - fit.amplitudes(fresh.weights)) ** 2))
+    explained = 1 - misfit / max(float(amplitudes.var()), 1e-12)
+    focus_db = 20 * np.log10(max(peak, 1e-12) / max(float(fit.amplitudes(focused.weights)[0]), 1e-12))
+    # The common phase is free, and so is its share of the variance: that of the prior.
+    doubt = max(float(fit.variance.sum()) - 2, 0) / max(float(np.sum(abs(fit.channel) ** 2)), 1e-12)
+    return passed_check(len(amplitudes), explained, doubt, float(focus_db))

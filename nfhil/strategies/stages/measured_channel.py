@@ -1,0 +1,48 @@
+"""Each element's response at one place, as measured, and the test that a fit must pass."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nfhil.codebook.beams import Beams
+from nfhil.errors import SignalError
+from nfhil.model.types import Complexes
+from nfhil.strategies.protocol import Probes, Task
+
+_REMEDY = "No calibration was saved. Keep the room still, and raise the signal, the window or --budget."
+
+
+@dataclass(frozen=True)
+class MeasuredChannel:
+    channel: Complexes  # (N,); the field is `channel @ weights`, up to a common phase
+    beam: Beams  # the one matched to it
+    power: float  # as read for that beam
+    check: dict[str, float]
+    # Weights of 0 and 180 degrees give the same powers from a channel and from its mirror image.
+    may_be_mirrored: bool = False
+
+
+Measuring = Generator[Probes, Any, MeasuredChannel]
+
+
+def random_patterns(task: Task, count: int) -> Beams:
+    return task.array.realise(np.exp(2j * np.pi * task.rng.random((count, task.array.elements))))
+
+
+def passed_check(
+    fresh_readings: int, explained: float, doubt: float, focus_error_db: float
+) -> dict[str, float]:
+    """`explained` is a share of the variation in unseen readings, and `doubt` a share of the channel."""
+    if explained < 0.3 or doubt > 0.35:
+        raise SignalError(
+            f"The calibration failed: the fit explains {max(explained, 0):.0%} of the variation in "
+            f"{fresh_readings} fresh readings, and leaves {min(doubt, 1):.0%} of the channel in doubt.",
+            _REMEDY,
+        )
+    if abs(focus_error_db) > 1.5:
+        raise SignalError(
+            f"The calibration failed: its beam read {focus_error_db:+.1f} dB from the fit's.", _REMEDY
+        )
+    return {"fresh_readings": fresh_readings, "explained": explained, "focus_error_db": focus_error_db}

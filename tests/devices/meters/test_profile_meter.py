@@ -1,0 +1,147 @@
+"""Each shipped meter against answers in its maker's form, and what a meter does about bad ones."""
+
+from pathlib import Path
+
+import pytest
+
+from nfhil.devices.meters.profile import load_meter_profile
+from nfhil.errors import DeviceError, InputError
+from tests.devices.meters.instrument import opened
+from tests.support import ROOT
+
+SDATA = "CALC1:DATA? SDATA"
+SCAN = "scan 2400000000 2400000000 2"
+# For each: one reading's commands with their answers, and the reading.
+READINGS = {
+    "keysight-pna": (
+        {"SENS1:SWE:MODE SING": None, "*OPC?": "+1", SDATA: "+3.00000000000E-003,-4.00000000000E-003"},
+        0.003 - 0.004j,
+    ),
+    "keysight-ena": (
+        {"TRIG:SING": None, "*OPC?": "+1", "CALC1:DATA:SDAT?": "+1.0E-002,+2.0E-002,+3.0E-002,+4.0E-002"},
+        0.02 + 0.03j,
+    ),
+    "rs-znb": (
+        {"INIT1:IMM": None, "*OPC?": "1", "CALC1:DATA? SDAT": "0.5,-0.25", "STAT:QUES:INT:HARD:COND?": "0"},
+        0.5 - 0.25j,
+    ),
+    "librevna": (
+        {
+            "VNA:ACQ:STOP": None,
+            "VNA:ACQ:SINGLE TRUE": None,
+            "*OPC?": "1",
+            "VNA:TRAC:DATA? S21": "[0,0.1,-0.2],[0.001,0.3,-0.4]",
+            "DEV:STA:ADCOVER?": "FALSE",
+        },
+        0.2 - 0.3j,
+    ),
+    "nanovna": ({f"{SCAN} 5": "2400000000 0.010000 -0.020000 \r\n2400000000 0.030 -0.020 "}, 0.02 - 0.02j),
+    # Powers are averaged in milliwatts, and not in dBm.
+    "rs-fsw": (
+        {"INIT": None, "*OPC?": "1", "TRAC? TRACE1": "-1.0E+01,-2.0E+01", "STAT:QUES:POW:COND?": "0"},
+        0.055,
+    ),
+    "keysight-x-series": ({"READ:SAN1?": "0.0,-3.0E+01,1E-3,-3.0E+01", "STAT:QUES:INT:COND?": "+0"}, 1e-3),
+    "rs-nrp": ({"INIT:IMM": None, "STAT:OPER:COND?": "0", "FETCH?": "2.5E-06,0.0,0.0"}, 2.5e-3),
+    "tinysa": ({f"{SCAN} 3": "2400000000 -:.000000e+01 0.0 \r\n2400000000 -1.000000e+02 0.0 "}, 1e-10),
+}
+
+
+def test_every_shipped_meter_is_covered():
+    assert {path.stem for path in (ROOT / "meter_profiles").iterdir()} == set(READINGS)
+
+
+@pytest.mark.parametrize("name", READINGS)
+def test_a_reading_is_triggered_awaited_and_fetched(name):
+    exchange, expected = READINGS[name]
+    meter, instrument = opened(name, exchange | {"version": "1.2.3", "sweep": "50000 900000000 101"})
+    set_up = len(instrument.heard)
+    reading = meter.read_complex() if isinstance(expected, complex) else meter.read_power()
+    assert reading == pytest.approx(expected, rel=1e-9, abs=0)
+    assert instrument.orders_since(set_up) == list(exchange)
+    assert not meter.is_overloaded()
+
+
+def test_the_owners_settings_come_back_in_reverse_order():
+    found = {"SENS1:SWE:MODE?": "CONT", "CALC1:PAR:SEL?": '"CH1_S11_1"', "SENS1:SWE:POIN?": "+201"}
+    meter, instrument = opened("keysight-pna", found)
+    assert {"SENS1:FREQ:CW 2400000000", "SENS1:AVER OFF"} <= set(instrument.heard)
+    assert not any("BWID" in command for command in instrument.heard)  # the bench gave none
+    set_up = len(instrument.heard)
+    meter.close()
+    assert instrument.orders_since(set_up) == [
+        "FORM OLD",
+        "TRIG:SOUR OLD",
+        "SENS1:AVER OLD",
+        "SENS1:SWE:POIN +201",
+        "SENS1:FREQ:CW OLD",
+        "SENS1:SWE:TYPE OLD",
+        "CALC1:PAR:DEL 'nfhil'",
+        'CALC1:PAR:SEL "CH1_S11_1"',
+        "SENS1:SWE:MODE CONT",
+    ]
+
+
+def test_it_is_restored_after_ctrl_c_in_the_middle_of_a_reading():
+    meter, instrument = opened("keysight-pna", {"SENS1:SWE:MODE?": "CONT", "*OPC?": KeyboardInterrupt()})
+    with pytest.raises(KeyboardInterrupt):
+        meter.read_complex()
+    meter.close()
+    assert instrument.orders_since(0)[-1] == "SENS1:SWE:MODE CONT"
+
+
+def test_a_meter_that_cannot_be_restored_says_how_to():
+    meter, instrument = opened("keysight-pna", {"SENS1:SWE:POIN?": "+201"})
+    instrument.answers |= {"*IDN?": None, "SYST:ERR?": None}
+    with pytest.raises(DeviceError, match=r"(?s)not left as it was found.*SENS1:SWE:POIN \+201"):
+        meter.close()
+
+
+@pytest.mark.parametrize("bad", ["+9.91E+37,+9.91E+37", "-9.9E37,0", "NaN,0", "1.0", "#18abcdefgh", "", None])
+def test_what_is_not_data_is_read_again_and_then_refused(bad):
+    meter, instrument = opened("keysight-pna", {SDATA: [bad, "0.5,0", bad]})
+    assert meter.read_complex() == 0.5
+    assert instrument.heard.count("SENS1:SWE:MODE SING") == 2
+    with pytest.raises(DeviceError, match="Tried 3 times"):
+        meter.read_complex()
+
+
+def test_an_empty_trace_is_not_a_low_level():
+    meter, _ = opened("rs-fsw", {"TRAC? TRACE1": "-901,-901", "STAT:QUES:POW:COND?": "0"})
+    with pytest.raises(DeviceError, match="no valid reading"):
+        meter.read_power()
+
+
+def test_the_data_of_a_refused_trigger_are_not_used():
+    meter, instrument = opened("keysight-pna", {SDATA: ["0.1,0", "0.2,0"]})
+    instrument.answers["SYST:ERR?"] = ['-213,"Init ignored"', "+0"]
+    assert meter.read_complex() == 0.2
+
+
+def test_a_sensor_is_polled_until_it_has_finished():
+    meter, instrument = opened("rs-nrp", {"STAT:OPER:COND?": ["16", "48", "32"], "FETCH?": "1E-3"})
+    meter.read_power()
+    assert instrument.orders_since(0)[-4:] == [*["STAT:OPER:COND?"] * 3, "FETCH?"]
+
+
+@pytest.mark.parametrize(("status", "is_overloaded"), [("8", True), ("2", False)])
+def test_only_the_overload_bits_count(status, is_overloaded):
+    meter, _ = opened("rs-znb", {"CALC1:DATA? SDAT": "1,0", "STAT:QUES:INT:HARD:COND?": status})
+    meter.read_complex()
+    assert meter.is_overloaded() == is_overloaded
+
+
+@pytest.mark.parametrize(
+    ("step", "words"),
+    [
+        ('{ send = "*RST" }', "would preset"),
+        ('{ send = "*cls;syst:fpreset" }', "would preset"),
+        ('{ set = "FREQ", to = "{frequency}" }', "frequency_hz"),
+        ('{ save = "FREQ?", send = "FREQ 1" }', "`save` needs"),
+    ],
+)
+def test_a_bad_profile_is_refused_before_anything_is_sent(step, words):
+    text = f'identify = "*IDN?"\nfetch = "READ?"\nreply = {{ unit = "dbm" }}\nsetup = [{step}]\n'
+    Path("mine.toml").write_text(text)
+    with pytest.raises(InputError, match=words):
+        load_meter_profile("mine.toml", Path())
