@@ -16,6 +16,7 @@ from nfhil.bench.shifter_states import read_states
 from nfhil.bench.simulation_settings import FaultName
 from nfhil.cli import app
 from nfhil.devices.boards.language.profile import Profile
+from nfhil.devices.meters.profile import MeterProfile
 from tests.support import ROOT, cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -71,7 +72,8 @@ def keys_of(annotation):
 
 def test_every_key_and_fault_is_in_the_manual():
     named = set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`\n]+)`", MANUAL))))
-    assert (keys_of(BenchSettings) | keys_of(Profile) | set(get_args(FaultName))) - named == set()
+    keys = keys_of(BenchSettings) | keys_of(Profile) | keys_of(MeterProfile)
+    assert sorted((keys | set(get_args(FaultName))) - named) == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -51,10 +51,9 @@ def test_a_reading_is_of_the_present_beam_and_not_of_the_dc_offset(libiio):
         air = lab.air
         focused = air.array.realise(air.channel.row.conj()[None]).codes[0]
         nulled = (focused + 32 * (np.arange(16) % 2)) % 64
-        air.change(focused)
         with closing(Pluto(28e9, 16, 1, lab.meter.uri, lo_hz=2.4e9)) as pluto:
             pluto.identify()
-            pluto.adjust([None] * 3)
+            pluto.adjust(air.change(codes) for codes in (focused, nulled, focused))
             powers = []
             for codes in (focused, nulled, focused):
                 air.change(codes)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import nfhil
-from tests.support import DATA
+from tests.support import DATA, cli
 
 
 @pytest.fixture(autouse=True)
@@ -30,3 +30,26 @@ def test_a_run_opens_whole_and_resumes():
     assert (run.status, run.result.measurements) == ("done", len(readings))
     Path("run/result.json").unlink()
     assert nfhil.train(resume="run").codes.tolist() == run.result.codes.tolist()
+
+
+def test_an_interrupted_run_resumes_and_reports():
+    finished = nfhil.load_run("run").result
+    lines = Path("run/journal.jsonl").read_text().splitlines(keepends=True)
+    Path("run/journal.jsonl").write_text("".join(lines[:6]))
+    Path("run/result.json").unlink()
+    assert cli("report", "run").exit_code == 0
+    resumed = nfhil.train(resume="run")
+    assert (resumed.measurements, resumed.loss_db < 1) == (finished.measurements, True)
+    assert cli("report", "run").exit_code == 0
+
+
+def test_a_version_2_run_keeps_its_fields_and_times():
+    shutil.copytree(DATA / "format-2", "two")
+    events = map(json.loads, Path("two/run/journal.jsonl").read_text().splitlines())
+    readings = [event for event in events if event["event"] == "reading"]
+    run = nfhil.load_run("two/run")
+    assert run.fields.tolist() == [complex(*reading["field"]) for reading in readings]
+    assert run.times_s.tolist() == [reading["taken"] for reading in readings]
+    Path("two/run/result.json").unlink()
+    assert nfhil.train(resume="two/run").loss_db < 1
+    assert nfhil.train("two/bench.toml", calibration="two/calibration.json").loss_db < 1
