@@ -1,16 +1,21 @@
 """The calibration file: each element's error, and the array that it is for."""
 
 import math
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
+from nfhil.bench.calibration_import import read_transmissions
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.errors import InputError
+from nfhil.files.atomic import require_writable
 from nfhil.files.settings import Index, Section, read_json, validate
-from nfhil.model.geometry import LIGHT_M_S
+from nfhil.model.element_errors import describe_errors
+from nfhil.model.geometry import FINGERPRINT_TOLERANCE, LIGHT_M_S, Position
 from nfhil.model.types import Complexes
 
 FORMAT = "nfhil-calibration"
@@ -27,6 +32,7 @@ class CalibratedArray(Section):
     channel_of_element: list[int]
     # Each state's multiplier over that of state 0, as [real, imaginary]. Version 1 did not record it.
     state_table: list[Annotated[list[float], Field(min_length=2, max_length=2)]] | None = None
+    model: list[float] = Field(default_factory=list)  # the fingerprint of one that is no ideal grid
 
     @classmethod
     def of(cls, array: FrontEnd, channel_of_element: list[int] | None) -> "CalibratedArray":
@@ -41,6 +47,7 @@ class CalibratedArray(Section):
             rf_chains=array.chains,
             channel_of_element=channel_of_element or list(range(array.elements)),
             state_table=np.column_stack([table.real, table.imag]).tolist(),
+            model=geometry.fingerprint,
         )
 
 
@@ -51,16 +58,38 @@ class Calibration(Section):
     simulated: bool
     board: str
     array: CalibratedArray
-    at: dict[str, float]
+    at: dict[str, float] | None  # None if it was imported as it stood
     measurements: int
     gain_db: list[Annotated[float, Field(ge=-200, le=60)]]
     phase_deg: list[float]
     dead_elements: list[Index]
+    weak_elements: list[Index] = Field(default_factory=list)
+    constant_path_db: float | None = None
     check: dict[str, Any]
 
     @property
     def gains(self) -> Complexes:
         return 10 ** (np.array(self.gain_db) / 20) * np.exp(1j * np.radians(self.phase_deg))
+
+
+def import_calibration(
+    path: Path, array: FrontEnd, identity: CalibratedArray, spot: Position | None
+) -> Calibration:
+    """With a `spot`, the file was measured over the air from there, and that wave is taken out."""
+    gains = read_transmissions(path, array.elements, identity.frequency_hz)
+    if spot is not None:
+        gains = gains * np.exp(-1j * np.angle(array.geometry.response(spot.point)))
+    made = datetime.fromtimestamp(path.stat().st_mtime).astimezone().isoformat(timespec="seconds")
+    return Calibration(
+        made=made,
+        simulated=False,
+        board=f"imported from {path.name}",
+        array=identity,
+        at=None if spot is None else vars(spot),
+        measurements=0,
+        check={},
+        **describe_errors(gains),
+    )
 
 
 def read_calibration(path: Path, wanted: CalibratedArray) -> Calibration:
@@ -70,7 +99,9 @@ def read_calibration(path: Path, wanted: CalibratedArray) -> Calibration:
         raise InputError(f"{path} is not a calibration file.", remedy)
     calibration = validate(Calibration, content, path, remedy)
     for name, value in wanted:
-        if name != "state_table" and not _agree(found := getattr(calibration.array, name), value):
+        if name not in ("state_table", "model") and not _agree(
+            found := getattr(calibration.array, name), value
+        ):
             raise InputError(
                 f"{path} is for another array: its {name} is {found!s:.40}, not {value!s:.40}.",
                 remedy,
@@ -81,6 +112,8 @@ def read_calibration(path: Path, wanted: CalibratedArray) -> Calibration:
             f"{path} was made with other shifter states: array.states or the profile's phase.sign differs.",
             remedy,
         )
+    if not _agree(calibration.array.model, wanted.model, FINGERPRINT_TOLERANCE):
+        raise InputError(f"{path} was made with other positions, patterns or another manifold.", remedy)
     if {len(calibration.gain_db), len(calibration.phase_deg)} != {math.prod(wanted.elements)}:
         raise InputError(f"{path} does not hold one gain and one phase for each element.", remedy)
     return calibration
@@ -90,3 +123,12 @@ def _agree(found: Any, wanted: Any, tolerance: float = 1e-9) -> bool:
     if found is None or wanted is None or np.shape(found) != np.shape(wanted):
         return found is wanted
     return bool(np.allclose(found, wanted, rtol=1e-6, atol=tolerance))
+
+
+def require_replaceable(path: Path) -> None:
+    """A new calibration may replace an old one, and nothing else."""
+    require_writable(path)
+    with suppress(InputError):
+        if not path.exists() or not path.stat().st_size or read_json(path).get("format") == FORMAT:
+            return
+    raise InputError(f"{path} exists, and is not a calibration.", "Name another file.")

@@ -1,17 +1,17 @@
 """A whole designed codebook as named arrays, and back."""
 
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nfhil import limits
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.codebook.tree import Tree
 from nfhil.errors import InputError
+from nfhil.files.arrays import read_arrays
 from nfhil.files.settings import require_version
+from nfhil.model.geometry import FINGERPRINT_TOLERANCE
 from nfhil.model.grid import Region, shape_of
 
 VERSION = 1
@@ -26,6 +26,7 @@ def _made_for(array: FrontEnd, region: Region) -> dict[str, Any]:
         "wavelength_m": [geometry.wavelength_m],
         "spacing_m": geometry.spacing_m,
         "feed_m": geometry.feed_m or [],
+        "model": geometry.fingerprint,
         "states": array.shifter.states,
         "rf_chains": [array.chains],
         "chain_of_element": [] if array.chain_of_element is None else array.chain_of_element,
@@ -52,37 +53,23 @@ def codebook_arrays(tree: Tree, layers: list[Beams]) -> dict[str, Any]:
 
 def read_codebook(path: Path, array: FrontEnd, region: Region) -> Tree:
     try:
-        saved = _load(path)
+        saved = read_arrays(path, _REMEDY, skip="_weights")
         require_version(int(saved["version"].item()), VERSION, path)
         for name, wanted in _made_for(array, region).items():
-            found = saved[name].ravel()
-            if found.size != len(wanted) or not np.allclose(found, wanted, rtol=1e-6, atol=1e-9):
+            found = saved.get(name, np.zeros(0)).ravel() if name == "model" else saved[name].ravel()
+            tolerance = FINGERPRINT_TOLERANCE if name == "model" else 1e-9
+            if found.size != len(wanted) or not np.allclose(found, wanted, rtol=1e-6, atol=tolerance):
                 raise InputError(f"{path} was designed for another bench: its {name} differs.", _REMEDY)
         shapes = tuple(shape_of(layer) for layer in saved["layers"])
         bare = Tree(array, region, shapes, "metres" if saved["range_in_metres"].item() else "inverse")
         layers = [_layer(saved, number, grid.size, array) for number, grid in enumerate(bare.grids, 1)]
     except InputError:
         raise
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.", _REMEDY) from None
-    except Exception:  # a damaged archive breaks its parser in any of a dozen ways
+    except (LookupError, ValueError, TypeError, ArithmeticError):
         raise InputError(
             f"{path} is damaged, or is no whole codebook in .npz or .mat form.", _REMEDY
         ) from None
     return Tree(array, region, shapes, bare.range_spacing, layers)
-
-
-def _load(path: Path) -> dict[str, Any]:
-    if path.suffix.lower() == ".mat":
-        from scipy.io import loadmat
-
-        with path.open("rb") as file:
-            return loadmat(file)
-    with zipfile.ZipFile(path) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    limits.require_within(size, 64 * limits.CODEBOOK_WEIGHTS, f"The unpacked size of {path}", _REMEDY)
-    with np.load(path, allow_pickle=False) as saved:
-        return {name: saved[name] for name in saved.files if not name.endswith("_weights")}
 
 
 def _layer(saved: dict[str, Any], number: int, size: int, array: FrontEnd) -> Beams:

@@ -11,7 +11,9 @@ from typing import Any, Literal
 import numpy as np
 
 from nfhil import limits
-from nfhil.bench.calibration_file import CalibratedArray, Calibration, read_calibration
+from nfhil.bench.array_model import fill_in, geometry_of, measured, region_of
+from nfhil.bench.calibration_file import CalibratedArray, Calibration, import_calibration, read_calibration
+from nfhil.bench.calibration_import import is_importable
 from nfhil.bench.codebook_file import read_codebook
 from nfhil.bench.settings import ArraySettings, BenchSettings
 from nfhil.bench.shifter_states import read_states
@@ -25,8 +27,8 @@ from nfhil.devices.settings import DeviceSettings
 from nfhil.errors import InputError
 from nfhil.files.locate import shipped_or_user, user_path
 from nfhil.files.settings import read_toml, validate
-from nfhil.model.geometry import LIGHT_M_S, Geometry
 from nfhil.model.grid import Region
+from nfhil.model.manifold import Manifold
 from nfhil.strategies.protocol import Task
 
 PathLike = str | os.PathLike[str]
@@ -39,6 +41,8 @@ class Bench:
     settings: BenchSettings
     profile: Profile
     array: FrontEnd
+    region: Region
+    true_manifold: Manifold | None = None  # the simulator's, where that is not the array's own
     calibration: Calibration | None = None
     codebook_path: Path | None = None
     meter_profile: MeterProfile | None = None
@@ -46,12 +50,6 @@ class Bench:
     @property
     def is_simulated(self) -> bool:
         return not (self.settings.board or self.settings.receiver or self.settings.meter)
-
-    @cached_property
-    def region(self) -> Region:
-        region = self.settings.region
-        elevation = region.elevation_deg or [0.0, 0.0]
-        return Region(*((ends[0], ends[1]) for ends in (region.angle_deg, region.range_m, elevation)))
 
     @cached_property
     def codebook(self) -> Tree | None:
@@ -145,6 +143,7 @@ def load_bench(
     so do `drivers`: the names of the user's own "board" and "meter"."""
     path = shipped_or_user(os.fspath(bench), "configs", "bench", Path())
     content = read_toml(path)
+    fill_in(content, path.parent)
     validate(BenchSettings, content, path)
     content.setdefault("training", {})
     if uncalibrated:
@@ -171,13 +170,20 @@ def build_bench(content: dict[str, Any], name: str, folder: Path) -> Bench:
     settings = validate(BenchSettings, content, f"The bench '{name}'")
     profile = _profile_of(settings, folder)
     codebook = settings.training.codebook
-    bench = Bench(name, folder, settings, profile, _front_end(settings.array, profile, folder))
+    array = _front_end(settings.array, profile, folder)
+    bench = Bench(name, folder, settings, profile, array, region_of(settings.region, array.geometry))
+    if truth := settings.simulation.manifold:
+        bench = replace(bench, true_manifold=measured(array.geometry, user_path(truth, folder)))
     bench = replace(bench, codebook_path=None if codebook is None else user_path(codebook, folder))
     if meter_name := meter_profile_name(settings):
         bench = replace(bench, meter_profile=load_meter_profile(meter_name, folder))
     if settings.array.calibration is None:
         return bench
-    calibration = read_calibration(user_path(settings.array.calibration, folder), bench.identity)
+    path = user_path(settings.array.calibration, folder)
+    if is_importable(path):
+        calibration = import_calibration(path, array, bench.identity, None)
+    else:
+        calibration = read_calibration(path, bench.identity)
     return replace(
         bench, calibration=calibration, array=replace(bench.array, element_gains=calibration.gains)
     )
@@ -208,8 +214,7 @@ def _profile_of(settings: BenchSettings, folder: Path) -> Profile:
 
 
 def _front_end(array: ArraySettings, profile: Profile, folder: Path) -> FrontEnd:
-    feed = None if array.feed_m is None else tuple(array.feed_m)
-    geometry = Geometry(*array.shape, LIGHT_M_S / array.frequency_hz, array.spacings_m, feed)
+    geometry = geometry_of(array, folder)
     if array.states is None:
         advances = profile.phase.sign == "advance"
         shifter = Shifter.ideal(array.phase_bits or 1, advances=advances, switchable=array.element_switches)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from nfhil.errors import InputError
 from nfhil.model.geometry import Geometry, Position
+from nfhil.model.manifold import Manifold
 
 Place = Position | str | Sequence[float]
 
@@ -21,9 +22,12 @@ def position_of(place: Place, geometry: Geometry) -> Position:
         raise InputError(f"{place!r:.60} is not a position.", remedy) from None
     if not (abs(angle) <= 90 and abs(elevation) <= 90 and 1e-3 <= distance < math.inf):
         raise InputError(f"{place!r} is not in front of the array: angles run from -90 to 90.", remedy)
-    if elevation and geometry.rows == 1:
+    if elevation and not geometry.steers_elevation:
         raise InputError(
-            f"{place!r} has an elevation, and one row of elements cannot steer in elevation.",
+            f"{place!r} has an elevation, and this array cannot steer in elevation.",
             "Give AZ,RANGE, and write decimals with a point.",
         )
-    return Position(angle, distance, elevation)
+    position = Position(angle, distance, elevation)
+    if isinstance(geometry, Manifold) and not geometry.covers(position):
+        raise InputError(f"{place!r} is outside what array.manifold holds.", "Measure it there too.")
+    return position

@@ -10,6 +10,15 @@ from nfhil.bench.shifter_states import write_states
 from nfhil.files.atomic import replacing, write_json, write_text
 from nfhil.files.locate import shipped_names, user_path
 
+_COPIED = {
+    ("training", "codebook"): "codebook",
+    ("array", "positions"): "positions",
+    ("array", "manifold"): "manifold",
+    ("array", "element_pattern"): "element-pattern",
+    ("array", "feed_pattern"): "feed-pattern",
+    ("simulation", "manifold"): "true-manifold",
+}
+
 
 def save_bench(bench: Bench, path: Path) -> None:
     """Write the bench to `path`, and beside it each file that it needs."""
@@ -35,10 +44,11 @@ def save_bench(bench: Bench, path: Path) -> None:
         write_states(beside("array", "states", "states.csv"), bench.array.shifter.states)
     if bench.calibration is not None:
         write_json(beside("array", "calibration", "calibration.json"), bench.calibration.model_dump())
-    if bench.codebook_path is not None:
-        copy = beside("training", "codebook", f"codebook{bench.codebook_path.suffix}")
-        with bench.codebook_path.open("rb") as source, replacing(copy) as file:
-            shutil.copyfileobj(source, file)
+    for (table, key), stem in _COPIED.items():
+        if isinstance(name := content[table].get(key), str):
+            original = user_path(name, bench.folder)
+            with original.open("rb") as source, replacing(beside(table, key, stem + original.suffix)) as copy:
+                shutil.copyfileobj(source, copy)
     write_text(path, tomli_w.dumps(content))
 
 
@@ -51,11 +61,11 @@ def bench_text(bench: Bench) -> str:
     for table, key in (
         ("array", "states"),
         ("array", "calibration"),
-        ("training", "codebook"),
+        *_COPIED,
         ("board", "profile"),
         ("meter", "profile"),
     ):
         name = content.get(table, {}).get(key)
-        if name is not None and not (key == "profile" and name in shipped):
+        if isinstance(name, str) and not (key == "profile" and name in shipped):
             content[table][key] = str(user_path(name, bench.folder))
     return tomli_w.dumps({"version": bench.settings.version, **content})

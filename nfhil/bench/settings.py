@@ -39,6 +39,7 @@ def _in_front(feed: list[float]) -> list[float]:
 
 
 _Metres = Annotated[float, Field(ge=1e-3, le=1e7)]
+_Exponent = Annotated[float, Field(ge=0, le=1000)]
 _Angles = Annotated[Two[Annotated[float, Field(ge=-90, le=90)]], AfterValidator(_ascending)]
 
 
@@ -55,6 +56,10 @@ class ArraySettings(Section):
     element_switches: bool = False
     states: str | None = None
     calibration: str | None = None
+    positions: str | None = None
+    manifold: str | None = None
+    element_pattern: _Exponent | str | None = None
+    feed_pattern: _Exponent | str | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -74,6 +79,12 @@ class ArraySettings(Section):
             raise ValueError(f"{self.rf_chains} RF chains are more than the {count} elements.")
         if self.phase_bits is None and self.states is None:
             raise ValueError("'phase_bits' is missing.")
+        if self.feed_pattern is not None and self.feed_m is None:
+            raise ValueError("feed_pattern needs feed_m.")
+        if self.manifold is not None and {self.element_pattern, self.feed_pattern} != {None}:
+            raise ValueError("A manifold has the patterns in it already: remove them.")
+        if self.positions is not None and self.spacing_m is not None:
+            raise ValueError("positions take the place of spacing_m: keep one of them.")
         for spacing in self.spacings_m:
             if not 0.01 <= (wavelengths := spacing * self.frequency_hz / LIGHT_M_S) <= 20:
                 raise ValueError(f"spacing_m comes to {wavelengths:.3g} wavelengths. Is it in metres?")
@@ -118,10 +129,8 @@ class BenchSettings(Section):
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
         rows, columns = self.array.shape
-        if rows > 1 and self.region.elevation_deg is None:
-            raise ValueError("A planar array needs region.elevation_deg; [0, 0] keeps to the horizon.")
-        if rows == 1 and any(self.region.elevation_deg or []):
-            raise ValueError("One row cannot steer in elevation: remove region.elevation_deg.")
+        if self.simulation.position_error_m and (self.simulation.manifold or self.array.manifold):
+            raise ValueError("simulation.position_error_m cannot move the elements of a manifold.")
         if any(element >= rows * columns for element in self.simulation.dead_elements):
             raise ValueError(f"simulation.dead_elements count from 0 to {rows * columns - 1}.")
         if self.digital is not None and self.array.rf_chains == 1:

@@ -93,6 +93,12 @@ class SimulationSettings(Section):
     phase_error_deg: Annotated[float, Field(ge=0, le=180)] = 0.0
     gain_error_db: Annotated[float, Field(ge=0, le=20)] = 0.0
     dead_elements: list[Index] = Field(default_factory=list)
+    pattern_ripple_db: Annotated[float, Field(ge=0, le=20)] = 0.0
+    coupling_db: Annotated[float, Field(ge=-100, le=-3)] | None = None
+    position_error_m: Annotated[float, Field(ge=0, le=1)] = 0.0
+    feed_taper_db: Annotated[float, Field(ge=0, le=60)] = 0.0
+    bypass_db: Annotated[float, Field(ge=-100, le=40)] | None = None
+    manifold: str | None = None
     hardware_seed: Index = 0
     faults: dict[FaultName, Annotated[list[Index], OneOrMany]] = Field(default_factory=dict)
     habits: Habits = Habits()

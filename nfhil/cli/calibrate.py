@@ -3,15 +3,25 @@ from typing import Annotated
 
 import typer
 
-from nfhil.cli.options import At, BenchName, Json, OwnBoard, OwnMeter, Seed, Simulate, Verbose
-from nfhil.cli.output import command
+from nfhil.cli.options import BenchName, Json, OwnBoard, OwnMeter, Seed, Simulate, Verbose
+from nfhil.cli.output import Output, command, facts, warn
 from nfhil.cli.progress import watching_run
+from nfhil.errors import InputError
 
 
 def calibrate(
     bench: BenchName,
-    at: At,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The calibration file to write.")],
+    at: Annotated[
+        str | None,
+        typer.Option(metavar="AZ[,EL],RANGE", help="The receiver's place, in degrees and metres."),
+    ] = None,
+    imported: Annotated[
+        Path | None,
+        typer.Option(
+            "--import", metavar="PATH", help="Measure nothing: read a CSV, or a folder of Touchstone files."
+        ),
+    ] = None,
     budget: Annotated[
         int | None,
         typer.Option(metavar="N", help="Readings. Default: 8 an element, or at most 2 if coherent."),
@@ -33,6 +43,11 @@ def calibrate(
     with command(as_json, verbose) as output:
         from nfhil import api
 
+        if imported is not None:
+            _import(output, bench, imported, at, out)
+            return
+        if at is None:
+            raise InputError("--at is missing.", "Give the receiver's place, as in --at=0,2.5.")
         with watching_run(plain=verbose) as observer:
             result = api.calibrate(
                 bench,
@@ -47,3 +62,20 @@ def calibrate(
                 meter=meter,
             )
         output.run_result(result, calibration=str(out.absolute()))
+
+
+def _import(output: Output, name: str, source: Path, at: str | None, out: Path) -> None:
+    from nfhil.bench.calibration_file import import_calibration, require_replaceable
+    from nfhil.bench.load import load_bench
+    from nfhil.bench.places import position_of
+    from nfhil.files.atomic import write_json
+    from nfhil.model.element_errors import error_warnings
+
+    bench = load_bench(name, uncalibrated=True)
+    require_replaceable(out)
+    spot = None if at is None else position_of(at, bench.array.geometry)
+    content = import_calibration(source, bench.array, bench.identity, spot).model_dump()
+    write_json(out, content)
+    path, warnings = str(out.absolute()), error_warnings(content)
+    output.result({"calibration": path, "warnings": warnings}, facts({"Calibration": path}))
+    warn(warnings)

@@ -13,7 +13,9 @@ BENCH_HELP = "A bench file, or a shipped bench: lab64, paper, opensource-ris or 
 BenchName = Annotated[str, typer.Argument(metavar="BENCH", help=BENCH_HELP, show_default=False)]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.", show_default=False)]
 At = Annotated[str, typer.Option(metavar="AZ[,EL],RANGE", help="The place, in degrees and metres.")]
-Calibration = Annotated[Path | None, typer.Option(metavar="FILE", help="A file from `nfhil calibrate`.")]
+Calibration = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="From `nfhil calibrate`, or one to import.")
+]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds every random choice, and the simulation.")]
 Simulate = Annotated[bool, typer.Option("--simulate", help="Use the virtual bench, not the bench's devices.")]
 _OWN = "Your own {0} class as module:Name, or an installed driver, in place of the bench's."

@@ -45,7 +45,7 @@ class FrontEnd:
         """A digest of everything here that affects a codeword."""
         arrays = (self.shifter.states, self.chain_of_element, self.element_gains)
         values = [None if array is None else (np.round(array, 9) + 0).tolist() for array in arrays]
-        return hashlib.sha256(repr((self.geometry, self.chains, values)).encode()).hexdigest()[:24]
+        return hashlib.sha256(repr((self.geometry.key, self.chains, values)).encode()).hexdigest()[:24]
 
     def response(self, points: Reals) -> Complexes:
         """The geometry's response with the calibration applied: (..., 3) gives (..., N)."""
@@ -81,6 +81,21 @@ class FrontEnd:
         if self.chains > 1:
             digital = self._subarray_weights(self.shifter.multipliers[codes], targets)
         return self.assemble(codes[:, None], digital)
+
+    def realise_in_phase(self, targets: Complexes) -> Beams:
+        """As `realise`, but keeping the targets' common phase, which matters beside a constant path."""
+        if self.chains > 1:
+            return self.realise(targets)  # the digital weights keep it
+        codes = self.shifter.nearest(np.angle(np.atleast_2d(targets)))
+        return self.assemble(codes[:, None], np.ones((len(codes), 1), complex))
+
+    def match(self, channel: Complexes, constant: complex = 0) -> Beams:
+        """The beam that makes the most of `channel @ weights + constant`."""
+        if not constant:
+            return self.realise(channel.conj())
+        turns = np.exp(1j * (np.angle(constant) + np.linspace(-np.pi / 2, np.pi / 2, 49)))
+        beams = self.realise_in_phase(turns[:, None] * channel.conj())
+        return beams[abs(beams.weights @ channel + constant).argmax()]
 
     def assemble(self, codes: Integers, digital: Complexes, *, normalise: bool = True) -> Beams:
         """The beams that codes (B, K, N) and digital weights (B, chains in use) form."""

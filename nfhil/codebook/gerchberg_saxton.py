@@ -83,11 +83,4 @@ def _chirps(array: FrontEnd, low: Reals, high: Reals) -> Complexes:
 
 def chirp_phase(array: FrontEnd, beamwidths: Reals) -> Reals:
     """The phases (B, N) that widen a focused beam to `beamwidths` (B, 2 or more) in the two angles."""
-    return np.pi * beamwidths[:, :2] @ aperture_fractions(array) ** 2
-
-
-def aperture_fractions(array: FrontEnd) -> Reals:
-    """Each element's x and y over the array's width and height, shape (2, N)."""
-    geometry = array.geometry
-    size_m = np.array([geometry.columns * geometry.spacing_m[1], geometry.rows * geometry.spacing_m[0]])
-    return geometry.xy_m / size_m[:, None]
+    return np.pi * beamwidths[:, :2] @ array.geometry.aperture_fractions**2

@@ -16,7 +16,7 @@ from nfhil.engine.opening import open_rig
 from nfhil.engine.recorder import Observer, Recorder
 from nfhil.errors import NfhilError, SignalError
 from nfhil.files.atomic import write_json
-from nfhil.inference.doubts import doubts, with_range_doubt
+from nfhil.inference.doubts import judge, reported_estimate
 from nfhil.inference.outcome import Outcome
 from nfhil.model.geometry import Position
 from nfhil.store import folder as folders
@@ -26,7 +26,7 @@ from nfhil.store.plan import Plan, current_versions, now
 from nfhil.store.records import read_records, readings_are_void, references
 from nfhil.store.result import Result
 from nfhil.strategies.protocol import Strategy
-from nfhil.strategies.runner import drive
+from nfhil.strategies.runner import drive, one_thread
 
 _LOST_BEAM_DB = -6.0
 _FRESH_STARTS = 2
@@ -146,7 +146,7 @@ class _Run:
             return drive(self._job.strategy, self._task, partial(recorder.read, rig))[0]
 
     def _conclude(self, rig: Rig, outcome: Outcome) -> Result:
-        recorder, evidence = self._recorder, self._recorder.evidence
+        recorder, evidence = self._recorder, self._task.evidence
         assert evidence.weakest is not None
         with recorder.timed("final check"):
             recorder.announce("final check")
@@ -164,16 +164,20 @@ class _Run:
             warnings += self._bench.real_use_warnings()
         if change_db:
             warnings.append(f"The level drifted: the best beam now reads {change_db:+.1f} dB from before.")
-        if self._plan.at is None:
-            judged = replace(outcome, power=level.power) if level and outcome.power is None else outcome
-            warnings += doubts(self._task, judged, evidence, signal_is_sure=level is not None)
         beam, truth, array = outcome.beam, self._truth, self._bench.array
+        estimate, details = outcome.estimate, outcome.details
+        if self._plan.at is None:
+            with recorder.timed("final check"), one_thread():
+                verdict = judge(self._task, outcome, evidence.readings(), level.spread if level else None)
+            warnings += verdict.warnings
+            estimate = reported_estimate(array, estimate, verdict.model_fits)
+            details = details | {"model_fits": verdict.model_fits}
         return Result(
             strategy=self._plan.strategy,
             measurements=evidence.count,
             setup_readings=rig.setup_readings,
             power=level.power if level else outcome.power,
-            estimate=outcome.estimate if self._plan.at else with_range_doubt(self._task, outcome.estimate),
+            estimate=estimate,
             warnings=warnings,
             weights=beam.weights[0].astype(complex),
             codes=array.plain_codes(beam.codes)[0],
@@ -182,7 +186,7 @@ class _Run:
             truth=truth.position if truth else None,
             loss_db=truth.loss_db(beam.weights[0]) if truth else None,
             seconds=dict(recorder.seconds),
-            details=outcome.details,
+            details=details,
         )
 
     def _save(self, result: Result) -> None:

@@ -1,20 +1,18 @@
 """From a user's arguments to a job for the engine."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from nfhil.acquire.function_rig import Measure
-from nfhil.bench.calibration_file import FORMAT
+from nfhil.bench.calibration_file import require_replaceable
 from nfhil.bench.load import Bench, PathLike, load_bench
 from nfhil.bench.places import Place, position_of
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.execute import Job
 from nfhil.errors import InputError
-from nfhil.files.atomic import require_writable
-from nfhil.files.settings import read_json, validate_arguments
+from nfhil.files.settings import validate_arguments
 from nfhil.model.geometry import Position
 from nfhil.plugins import names_code
 from nfhil.store import folder as folders
@@ -48,7 +46,7 @@ def calibration_job(
     **plan: Any,
 ) -> Job:
     spot, path = position_of(at, bench.array.geometry), Path(out).absolute()
-    _require_replaceable(path)
+    require_replaceable(path)
     where = [spot.angle_deg, spot.elevation_deg, spot.range_m]
     made = _plan(bench, measure, simulate, strategy=CALIBRATION, at=where, calibration_out=str(path), **plan)
     folder = Path(run_dir) if run_dir else None
@@ -77,7 +75,7 @@ def resumed_job(
             f"The run in {folder} uses the strategy '{plan.strategy}'.", "Name that one, or none."
         )
     if plan.calibration_out is not None:
-        _require_replaceable(Path(plan.calibration_out))
+        require_replaceable(Path(plan.calibration_out))
     if plan.at is not None:
         found = _calibrating_at(position_of(plan.at, bench.array.geometry))
     elif strategy is None and names_code(plan.strategy):
@@ -120,12 +118,3 @@ def _plan(bench: Bench, measure: Measure | None, simulate: bool, **fields: Any) 
         fields["noise_power"] = 1e-300
     content = {"bench": bench.name, "source": source if measure is None else "function", **fields}
     return validate_arguments(Plan, content)
-
-
-def _require_replaceable(path: Path) -> None:
-    """A new calibration may replace an old one, and nothing else."""
-    require_writable(path)
-    with suppress(InputError):
-        if not path.exists() or not path.stat().st_size or read_json(path).get("format") == FORMAT:
-            return
-    raise InputError(f"{path} exists, and is not a calibration.", "Name another file.")

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nfhil.acquire.rig import Reading, Rig
-from nfhil.inference.doubts import Evidence
+from nfhil.codebook.beams import Beams
 from nfhil.model.types import Complexes, Reals
 from nfhil.store.journal import Journal
 from nfhil.store.records import Record, reading_fields
-from nfhil.strategies.protocol import Probes
+from nfhil.strategies.protocol import Inherited, Probes
 
 
 class Progress(NamedTuple):
@@ -28,7 +28,7 @@ Observer = Callable[[Progress], None]
 
 class Recorder:
     def __init__(self, observer: Observer | None) -> None:
-        self.evidence = Evidence()
+        self._count = 0  # of the readings that the strategy has been given
         self.warnings: list[str] = []
         self.seconds: dict[str, float] = defaultdict(float)
         self.identity = ""  # the board's
@@ -58,7 +58,7 @@ class Recorder:
         """The readings so far stay in the journal, and no longer count."""
         self.note("rewind", {"n": 0, "cause": warning})
         self.warnings.append(warning)
-        self.evidence, self._replay, self._best_power = Evidence(), iter(()), None
+        self._count, self._replay, self._best_power = 0, iter(()), None
 
     def sync(self) -> None:
         if self._journal is not None:
@@ -75,12 +75,12 @@ class Recorder:
 
     def announce(self, stage: str, done: int = 0, planned: int | None = None) -> None:
         if self._observer is not None:
-            self._observer(Progress(stage, self.evidence.count + done, planned, self._best_power))
+            self._observer(Progress(stage, self._count + done, planned, self._best_power))
 
     def read(self, rig: Rig, probes: Probes) -> Reals | Complexes:
         """The probes' powers, or their fields if they ask for those. All are on disk when this returns."""
         with self.timed("measuring"):
-            first, readings = self.evidence.count, self._replayed(probes)
+            first, readings = self._count, self._replayed(probes)
             self._best_power = max([*(reading.power for reading in readings), self._best_power or 0]) or None
             if len(readings) < len(probes.beams):
                 for reading in rig.read(probes.beams[len(readings) :], first + len(readings)):
@@ -93,14 +93,16 @@ class Recorder:
                     self.announce(probes.stage, len(readings), probes.planned)
                 self.sync()
             powers = np.array([reading.power for reading in readings])
-            self.evidence.add(probes.beams, powers)
+            self._count += len(readings)
         return np.array([reading.field for reading in readings], complex) if probes.wants_fields else powers
 
     def _replayed(self, probes: Probes) -> list[Reading]:
-        readings: list[Reading] = []
+        records: list[Record] = []
         for weights, record in zip(probes.beams.weights, self._replay, strict=False):
             lacks_field = probes.wants_fields and record.reading.field is None
             if lacks_field or not np.allclose(weights, record.beam.weights[0], atol=1e-5):
+                if probes.takes_any:
+                    raise self._inherited([*records, record, *self._replay])
                 self._replay = iter(())
                 self.note("rewind", {"n": record.number})
                 self.warnings.append(
@@ -108,5 +110,14 @@ class Recorder:
                     "journal holds, as another version or machine may. Those were measured afresh."
                 )
                 break
-            readings.append(record.reading)
-        return readings
+            records.append(record)
+        return [record.reading for record in records]
+
+    def _inherited(self, records: list[Record]) -> Inherited:
+        powers, aims = (
+            np.array([record.reading.power for record in records]),
+            [record.aim for record in records],
+        )
+        self._count += len(records)
+        points = None if None in aims else np.array([aim.point for aim in aims if aim])
+        return Inherited(Probes(Beams.join([record.beam for record in records]), "resumed", points), powers)

@@ -13,14 +13,16 @@ from nfhil.files.text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _UNITS = {"deg": "deg", "degree": "deg", "degrees": "deg", "grad": "deg", "rad": "rad", "db": "db", "m": "m"}
+_GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-")
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
-def read_columns(path: Path, key: str, example: str) -> dict[str, list[float]]:
+def read_columns(path: Path, key: str, example: str, *, allow_gaps: bool = False) -> dict[str, list[float]]:
     """The numeric columns of the table whose header has the column `key`.
 
     Names are folded: "Phase (deg)" becomes `phase_deg`. If no cell starts with a number, a column is a note.
+    With `allow_gaps`, a cell that is empty or says so is NaN.
     """
     header, rows = _find_table(path, key, example)
     columns: dict[str, list[float]] = {}
@@ -30,7 +32,10 @@ def read_columns(path: Path, key: str, example: str) -> dict[str, list[float]]:
             continue
         if name in columns:
             raise InputError(f"{path} has two columns named '{name}'.", "Remove or rename one.")
-        columns[name] = [_required_number(cell, f"{path}, line {line}, {name}") for line, cell in cells]
+        columns[name] = [
+            math.nan if allow_gaps and cell.lower() in _GAPS else _required_number(cell, path, line, name)
+            for line, cell in cells
+        ]
     for line, row in rows:
         if any(row[len(header) :]):
             raise InputError(
@@ -107,10 +112,13 @@ def _number(cell: str) -> float | None:
     return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
 
 
-def _required_number(cell: str, where: str) -> float:
+def _required_number(cell: str, path: Path, line: int, column: str) -> float:
     value = _number(cell)
     if value is None or not math.isfinite(value):
-        raise InputError(f"{where}: {cell!r:.40} is not a number.", "Give a plain number, with no unit.")
+        raise InputError(
+            f"{path}, line {line}, {column}: {cell!r:.40} is not a number.",
+            "Give a plain number, with no unit.",
+        )
     return value
 
 

@@ -1,154 +1,172 @@
-"""Reasons to distrust an outcome, worked out from the readings alone, whatever the strategy."""
+"""Reasons to distrust an outcome, worked out from the readings alone, whatever the strategy.
+
+One path is fitted to them, anywhere in view. The final beam's loss then has two parts: what it misses of
+that path, and the stray power that the path leaves out. A warning is given if the two are likely to be large.
+"""
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from nfhil.codebook.beams import Beams
+from nfhil.codebook.frontend import FrontEnd, unit_norm
+from nfhil.inference.aliases import alias_of
+from nfhil.inference.evidence import Readings
 from nfhil.inference.outcome import Assumptions, Estimate, Outcome
-from nfhil.inference.outside_region import better_place_outside
+from nfhil.inference.path import Path
+from nfhil.inference.path_fit import PathBelief, fit_path, fit_shape, grid_around, grid_between
+from nfhil.inference.stray_power import StrayPower, stray_power
 from nfhil.model.geometry import Position
+from nfhil.model.manifold import Manifold
 from nfhil.model.types import Complexes, Reals
 
 NO_SIGNAL = (
     "No clear signal: the best beam does not stand out from the others, so it is only a guess. The "
     "readings may be noise, the receiver may be outside the region, or the array may need calibration."
 )
-NO_FOCUS = (
-    "The power follows the beam, but the best beam hardly stands out from the others. The array may need "
-    "calibration (`nfhil calibrate`); otherwise the receiver is outside the region, or noise is strong."
+_CAUSES = (
+    "The array may need calibration (`nfhil calibrate`) or a manifold; or reflections or noise are strong, "
+    "or the receiver is outside the region."
 )
-_KEPT = 1024
+NO_PLACE = f"The beam seems good, but the model does not fit, so the position means little. {_CAUSES}"
+_FEWEST_READINGS = 6
+_MOST_WEIGHTS = 1 << 19  # points x elements, for each set of points
+_MOST_FITS = 1 << 24  # points x readings x constants
+_OUTSIDE_ODDS = 0.05
+_STRAY_GATHERED = 0.6  # the share of stray power that the best choice of phases would add to the beam
+_WORRYING_GAIN, _WORRYING_CHANCE = 10 ** (-1.8 / 10), 0.3
+_CHOSEN_TO_FIT = 1.3  # a beam that was made from the readings explains some of their noise
+_MISFIT_SHARE = 0.2
+_LEAST_OF_PATH = 0.2  # a beam with less of its estimate's path does not bear that estimate out
 
 
-class Evidence:
-    """An evenly thinned sample of a run's readings, and its two extremes, in bounded memory."""
-
-    def __init__(self) -> None:
-        self.count, self._stride = 0, 1
-        self._kept: list[tuple[Complexes, float]] = []
-        self.strongest_power = 0.0
-        self.weakest: tuple[float, Beams] | None = None
-
-    def add(self, beams: Beams, powers: Reals) -> None:
-        for row in range(-self.count % self._stride, len(powers), self._stride):
-            self._kept.append((beams.weights[row].astype(np.complex64), float(powers[row])))
-        self.count += len(powers)
-        while len(self._kept) > _KEPT:
-            self._kept, self._stride = self._kept[::2], 2 * self._stride
-        self.strongest_power = max(self.strongest_power, float(powers.max()))
-        if self.weakest is None or powers.min() < self.weakest[0]:
-            self.weakest = float(powers.min()), beams[powers.argmin()]
-
-    def sample(self) -> tuple[Complexes, Reals]:
-        weights, powers = zip(*self._kept, strict=True)
-        return np.array(weights), np.array(powers)
+class Verdict(NamedTuple):
+    warnings: list[str]
+    model_fits: bool = True
+    chance_of_loss: float = 0.0
 
 
-def doubts(
-    task: Assumptions, outcome: Outcome, evidence: Evidence, *, signal_is_sure: bool = False
-) -> list[str]:
-    """`signal_is_sure` says that readings apart from the search have shown a signal."""
-    weights, powers = evidence.sample()
-    peak = evidence.strongest_power if outcome.power is None else outcome.power
-    shares = _expected_shares(task, outcome, weights)
-    # These probes should hardly have reached the receiver, so they show what else is there.
-    aside = shares <= max(2 / task.array.elements, float(np.quantile(shares, 0.4)))
-    expected, background = peak * shares[aside], powers[aside]
-    unexplained = (np.sqrt(background) - np.sqrt(np.minimum(expected, background))) ** 2
-    too_weak = _too_weak(task, peak, background - expected, float(powers.min()))
-    if not _stands_out(peak, unexplained, evidence.count, task.noise_power):
-        return (too_weak or [NO_FOCUS]) if signal_is_sure else [NO_SIGNAL]
+def judge(task: Assumptions, outcome: Outcome, readings: Readings, spread: float | None = None) -> Verdict:
+    """`spread` is that of the final beam's amplitude, if readings apart from the search have shown a
+    signal."""
+    array, final = task.array, outcome.beam.weights[0]
+    if spread is None and _is_only_noise(task, readings):
+        return Verdict([NO_SIGNAL])
+    if len(readings.amplitudes) < _FEWEST_READINGS or _are_alike(readings.weights, final):
+        return Verdict([])
+    belief, shaped = _fit_anywhere(task, outcome, readings), fit_shape(array, readings, final.conj())
+    path, stray = belief.best, stray_power(belief.best, readings, task.noise_power, spread)
+    model_fits = stray.chance_above(_MISFIT_SHARE) < 0.9
+    if spread is None and not _follows_the_beams(readings, min(path.misfit, _CHOSEN_TO_FIT * shaped.misfit)):
+        return Verdict([NO_SIGNAL], model_fits=False)
+    if shaped.misfit < 0.8 * path.misfit and _likeness(path.channel, final) < 0.83 * _rounding_gain(array):
+        # The strategy has left the model, so its own beam is the better guess at the channel.
+        model_fits = False
+        gains, stray = (
+            np.array([1 / _rounding_gain(array)]),
+            stray_power(shaped, readings, task.noise_power, spread),
+        )
+    else:
+        gains = belief.draw(64, np.random.default_rng(0)).gains(final, array)
+    expected = gains[:, None] / (1 + _STRAY_GATHERED * stray.shares)
+    chance = float((expected < _WORRYING_GAIN).mean(axis=0) @ stray.chances)
+    if chance > _WORRYING_CHANCE:
+        return Verdict([_why_weak(task, path, float(gains.mean()), stray, model_fits)], model_fits, chance)
     if outcome.estimate is None:
-        return too_weak
-    if (outside := better_place_outside(task, outcome.estimate.point, weights, powers)) is not None:
-        place = Position.at(outside)
-        return [
-            f"The readings fit a receiver outside the region better, near {place.angle_deg:.0f} degrees and "
-            f"{place.range_m:.2g} m, so this may be a sidelobe. Widen [region], or check the calibration."
-        ]
-    return _at_edge(task, outcome.estimate) + _aliases(task, outcome.estimate.point, weights) + too_weak
+        return Verdict([], model_fits, chance)
+    if _likeness(array.response(outcome.estimate.point), final) < _LEAST_OF_PATH * _rounding_gain(array):
+        return Verdict([NO_PLACE], False, chance)
+    twin = alias_of(task, outcome.estimate.point, readings.weights)
+    return Verdict([] if twin is None else [_ambiguous(twin)], model_fits, chance)
 
 
-def with_range_doubt(task: Assumptions, estimate: Estimate | None) -> Estimate | None:
-    """Mark a range as unresolved if one a quarter nearer would change the power by under 0.15 dB."""
-    if estimate is None or estimate.range_m is None or estimate.range_resolved is not None:
+def reported_estimate(array: FrontEnd, estimate: Estimate | None, model_fits: bool) -> Estimate | None:
+    """Deviations rest on the model. A range is unresolved if one a quarter nearer reads within 0.15 dB."""
+    if estimate is None:
+        return None
+    if not model_fits:
+        estimate = replace(estimate, angle_std_deg=None, range_std_m=None, elevation_std_deg=None)
+    if not array.geometry.knows_range:
+        return replace(estimate, range_m=None, range_std_m=None, range_resolved=False)
+    if estimate.range_m is None or estimate.range_resolved is not None:
         return estimate
     nearer = replace(estimate, range_m=0.75 * estimate.range_m)
-    focused, other = task.array.geometry.response(np.array([estimate.point, nearer.point]))
-    is_flat = abs(np.vdot(focused, other)) / task.array.elements > 0.983
-    return replace(estimate, range_resolved=False) if is_flat else estimate
+    focused, other = array.geometry.response(np.array([estimate.point, nearer.point]))
+    return replace(estimate, range_resolved=False) if _likeness(focused, other.conj()) > 0.966 else estimate
 
 
-def _expected_shares(task: Assumptions, outcome: Outcome, weights: Complexes) -> Reals:
-    """Each probe's power over the final beam's, were the receiver where the outcome says."""
-    final = outcome.beam.weights[0]
-    channel = final.conj()
-    if outcome.estimate is not None:
-        wave = task.array.response(outcome.estimate.point)
-        # A beam that was refined on reflections, or a wide one, says more than its estimate does.
-        if abs(wave @ final) ** 2 > 0.25 * task.array.elements * np.vdot(final, final).real:
-            channel = wave
-    return abs(weights @ channel) ** 2 / max(float(abs(final @ channel)) ** 2, 1e-12)
+def _is_only_noise(task: Assumptions, readings: Readings) -> bool:
+    chance = math.log(
+        len(readings.amplitudes) / 0.002
+    )  # noise exceeds this many times its power in 1 run of 500
+    return not readings.amplitudes.any() or readings.scale < chance * (task.noise_power or 0)
 
 
-def _stands_out(peak: float, background: Reals, readings: int, noise_power: float | None) -> bool:
-    amplitudes = np.sqrt(background)
-    typical = float(np.median(amplitudes))
-    if math.sqrt(peak) <= 1.1 * typical:
-        return False
-    chance = math.log(readings / 0.002)  # noise alone exceeds this many times its power in 1 run of 500
-    if noise_power is not None:
-        return peak > chance * noise_power
-    deviation = 1.48 * float(np.median(abs(amplitudes - typical)))
-    deviation = max(deviation, float(np.minimum(amplitudes, 3 * typical).std()))
-    rayleigh_deviations = (math.sqrt(chance) - 0.83) / 0.47
-    return math.sqrt(peak) > typical + rayleigh_deviations * deviation * (1 + 1 / math.sqrt(len(amplitudes)))
+def _are_alike(weights: Complexes, final: Complexes) -> bool:
+    """Probes that all resemble the final beam say nothing of what else there is."""
+    return bool((abs(unit_norm(weights) @ unit_norm(final).conj()) ** 2 > 0.3).all())
 
 
-def _too_weak(task: Assumptions, peak: float, background: Reals, lowest: float) -> list[str]:
-    """Power that reaches the receiver through beams aimed elsewhere is power that focusing should add."""
-    if task.noise_power is None:
-        stray = float(background.mean()) - lowest
-    else:
-        stray = float(background.mean()) - task.noise_power * (1 + 3 / math.sqrt(len(background)))
-    implied = peak + stray * task.array.elements
-    # Unknown noise looks just like stray power, so then only a beam that hardly stands out is suspect.
-    if peak <= 0 or implied < 4 * peak or (task.noise_power is None and peak > 25 * stray):
-        return []
-    noise = "noise is strong, " if task.noise_power is None else ""
-    return [
-        f"The final beam is {10 * math.log10(implied / peak):.0f} dB weaker than its probes imply. The array "
-        f"may need calibration (`nfhil calibrate`). Or {noise}reflections rule, or the region is wrong."
-    ]
+def _follows_the_beams(readings: Readings, misfit: float) -> bool:
+    """Whether a fit explains more than the luckiest of some thousands would explain of noise."""
+    count, variance = len(readings.amplitudes), float(readings.amplitudes.var())
+    return variance > 1e-4 and count / 2 * math.log(variance / max(misfit, 1e-12)) > 5 + math.log(count)
 
 
-def _at_edge(task: Assumptions, estimate: Estimate) -> list[str]:
-    low, high, resolving = task.region.low, task.region.high, task.array.geometry.resolving_power
-    point, wide = estimate.point, (high - low) * resolving > 0.8
-    # An estimate with a deviation is a mean over the region, so it never reaches the very edge.
-    reach = np.array([0.04, 0.04, 0.01] if estimate.angle_std_deg is None else [0.12, 0.12, 0.08])
-    at_low = ((point - low) * resolving < reach) & (low > -0.999) & [True, True, False]
-    at_high = ((high - point) * resolving < reach) & (high * [1, 1, 0] < 0.999)
-    if not (wide & (at_low | at_high)).any():
-        return []
-    return ["The estimate is on the region's edge, so the receiver may lie outside it. Widen [region]."]
+def _likeness(channel: Complexes, weights: Complexes) -> float:
+    return float(abs(unit_norm(channel) @ unit_norm(weights)) ** 2)
 
 
-def _aliases(task: Assumptions, point: Reals, weights: Complexes) -> list[str]:
-    """Grating lobes, and the mirror image that one-bit phases give."""
-    geometry = task.array.geometry
-    rows, columns = geometry.wavelength_m / np.array(geometry.spacing_m)
-    shifts = np.array([[columns, 0, 0], [-columns, 0, 0], [0, rows, 0], [0, -rows, 0]])
-    twins = np.vstack([point + shifts, point * [-1, -1, 1]])
-    inside = ((twins >= task.region.low) & (twins <= task.region.high)).all(axis=1)
-    twins = twins[inside & ((abs(twins - point) * geometry.resolving_power).max(axis=1) > 1)]
-    amplitudes = np.sqrt(task.array.gain(weights, np.vstack([point, twins])))
-    for twin, pattern in zip(twins, amplitudes[1:], strict=True):
-        if np.linalg.norm(pattern - amplitudes[0]) < 0.2 * np.linalg.norm(amplitudes[0]):
-            return [
-                f"The position is ambiguous: one at {Position.at(twin).angle_deg:.1f} degrees would read "
-                "nearly the same. The beam serves both; narrow [region] to tell them apart."
-            ]
-    return []
+def _rounding_gain(array: FrontEnd) -> float:
+    """What the shifters' steps leave of a beam with random phases."""
+    return 1.0 if array.fully_connected else float(np.sinc(1 / len(array.shifter.states)) ** 2)
+
+
+def _fit_anywhere(task: Assumptions, outcome: Outcome, readings: Readings) -> PathBelief:
+    """A search for a receiver outside its region ends on a sidelobe, which can look like a clean result."""
+    array, region, geometry = task.array, task.region, task.array.geometry
+    is_seen = geometry.resolving_power > 0
+    in_view = geometry.span if isinstance(geometry, Manifold) else ([-1, -1, 0], [1, 1, 4 * region.high[2]])
+    low, high = np.where(is_seen, in_view, (region.low, region.high))
+    fits = len(readings.amplitudes) * (80 if geometry.is_surface else 3)
+    most = min(_MOST_WEIGHTS / array.elements, _MOST_FITS / fits)
+    points = grid_between(array, low, np.minimum(high, [1, 1, 1.5 * region.high[2]]), most)
+    aim = (
+        outcome.estimate.point
+        if outcome.estimate
+        else points[array.gain(outcome.beam.weights, points).argmax()]
+    )
+    points = np.vstack([points, grid_around(array, aim, low, high, most)])
+    is_inside = ((points >= region.low - 1e-9) & (points <= region.high + 1e-9) | ~is_seen).all(axis=1)
+    return fit_path(array, readings, points, (low, high), np.where(is_inside, 0, math.log(_OUTSIDE_ODDS)))
+
+
+def _why_weak(task: Assumptions, path: Path, gain: float, stray: StrayPower, model_fits: bool) -> str:
+    stray_gain = 1 / (1 + _STRAY_GATHERED * stray.quantile(0.7))
+    loss = f"about {max(-10 * math.log10(max(gain * stray_gain, 1e-3)), 2):.0f} dB"
+    if stray_gain < gain or stray_gain < 0.5:
+        finding = "may not fit" if model_fits else "does not fit"
+        return (
+            f"The model {finding} the readings, and the beam may be {loss} short of the best. {_CAUSES} "
+            f"With no budget, the adaptive strategy fits the whole channel."
+        )
+    beyond = np.maximum(task.region.low - path.point, path.point - task.region.high)
+    if (beyond * task.array.geometry.resolving_power > 0.1).any():
+        place = Position.at(path.point)
+        return (
+            f"The readings fit a receiver outside the region better, near {place.angle_deg:.0f} degrees and "
+            f"{place.range_m:.2g} m, so the beam may be {loss} short. Widen [region], or check the "
+            f"calibration."
+        )
+    return (
+        f"The readings do not settle on this beam: it may be {loss} short of the best. Raise the signal or "
+        f"the budget, or use the adaptive strategy."
+    )
+
+
+def _ambiguous(twin: Reals) -> str:
+    return (
+        f"The position is ambiguous: one at {Position.at(twin).angle_deg:.1f} degrees would read nearly the "
+        "same. The beam serves both; narrow [region] to tell them apart."
+    )

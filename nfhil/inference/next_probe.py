@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nfhil.codebook.cache import memory
 from nfhil.codebook.frontend import FrontEnd
-from nfhil.codebook.gerchberg_saxton import aperture_fractions, chirp_phase
+from nfhil.codebook.gerchberg_saxton import chirp_phase
 from nfhil.inference.posterior import Posterior
 from nfhil.model.grid import Region
 from nfhil.model.types import Complexes, Reals
@@ -28,7 +29,11 @@ class Prober:
         return self.shapes.nbytes
 
     @classmethod
-    def build(cls, array: FrontEnd, region: Region) -> "Prober":
+    def of(cls, array: FrontEnd, region: Region) -> "Prober":
+        return memory.fetch(("prober", array.key, region), lambda: cls._build(array, region))
+
+    @classmethod
+    def _build(cls, array: FrontEnd, region: Region) -> "Prober":
         rng = np.random.default_rng(0)
         count = 512
         extent = np.maximum(region.beamwidths(array.geometry)[:2], 1)
@@ -37,7 +42,7 @@ class Prober:
         signs = rng.choice([-1, 1], (count, 1))
         shapes = np.exp(1j * chirp_phase(array, signs * widths * (widths > 1.5)))
         if array.fully_connected:
-            tapers = np.sinc(widths[::2, :, None] * aperture_fractions(array)).prod(axis=1)
+            tapers = np.sinc(widths[::2, :, None] * array.geometry.aperture_fractions).prod(axis=1)
             shapes[::2] = tapers
         # Aimed to one side, a beam puts its flank on the sample, where the reading changes fastest.
         offsets = rng.uniform(-0.6, 0.6, (count, 3)) * np.column_stack([widths, np.ones(count)])

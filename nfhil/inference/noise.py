@@ -21,6 +21,10 @@ class Noise:
     def of_one_sample(cls, noise_power: float) -> "Noise":
         return cls(0.75 * noise_power, (0.5 * noise_power) ** 0.5)
 
+    def scaled(self, scale: float) -> "Noise":
+        """For powers that are `scale` times as large."""
+        return Noise(self.floor * scale, self.spread * scale**0.5)
+
     def moments(self, signal_power: Reals) -> tuple[Reals, Reals]:
         """The mean and variance of the amplitude. With no signal the variance is less than half."""
         total = signal_power + self.floor

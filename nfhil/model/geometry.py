@@ -4,15 +4,18 @@ A *point* is the triple (sin azimuth, sin elevation, 1 / range). A beam is about
 in these coordinates, a region is a box, and the far field is simply 1 / range = 0.
 """
 
+import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from nfhil.model.pattern import Pattern
 from nfhil.model.types import Complexes, Reals
 
 LIGHT_M_S = 299_792_458.0
+FINGERPRINT_TOLERANCE = 0.01
 _CHUNK_WEIGHTS = 1 << 16  # keeps the temporaries in the processor's cache
 
 
@@ -37,13 +40,17 @@ class Position:
 
 @dataclass(frozen=True)
 class Geometry:
-    """A rectangular array in the x-y plane that faces +z; elements count row by row from the top left."""
+    """The array's model. Elements lie on a grid in the x-y plane that faces +z, and count row by row from
+    the top left; or they lie at `positions_m`. `Manifold` puts measurements in the model's place."""
 
     rows: int
     columns: int
     wavelength_m: float
     spacing_m: tuple[float, float]  # between rows, between columns
     feed_m: tuple[float, ...] | None = None
+    positions_m: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)  # x, y and z
+    element_pattern: Pattern | None = field(default=None, repr=False)
+    feed_pattern: Pattern | None = field(default=None, repr=False)
 
     @property
     def elements(self) -> int:
@@ -53,27 +60,73 @@ class Geometry:
     def wavenumber(self) -> float:
         return 2 * math.pi / self.wavelength_m
 
+    @property
+    def is_surface(self) -> bool:
+        return self.feed_m is not None
+
+    @property
+    def is_ideal_grid(self) -> bool:
+        return self.positions_m is None and self.element_pattern is None and self.feed_pattern is None
+
+    @property
+    def steers_elevation(self) -> bool:
+        return bool(self.resolving_power[1] > 1e-6)
+
+    @property
+    def knows_range(self) -> bool:
+        return True
+
     @cached_property
-    def xy_m(self) -> Reals:
-        """Shape (2, N)."""
+    def key(self) -> str:
+        """A digest of all that affects the response."""
+        parts = (self, self.positions_m, self.element_pattern, self.feed_pattern)
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+    @cached_property
+    def fingerprint(self) -> list[float]:
+        """A few gains, by which a file can tell this model from another. The ideal grid needs none."""
+        if self.is_ideal_grid:
+            return []
+        points = np.array([[-0.5, 0.1, 0.2], [0.05, -0.2, 1.0], [0.6, 0.3, 0.5]])
+        weights = np.exp(1j * np.outer(np.arange(self.elements) ** 2, [0.1, 0.7, 1.9, 2.3]))
+        return (abs(self.response(points) @ weights) / self.elements**0.5).round(4).ravel().tolist()
+
+    @cached_property
+    def xyz_m(self) -> Reals:
+        """Shape (3, N)."""
+        if self.positions_m is not None:
+            return np.array(self.positions_m)
         row, column = np.divmod(np.arange(self.elements), self.columns)
         x = (column - (self.columns - 1) / 2) * self.spacing_m[1]
         y = ((self.rows - 1) / 2 - row) * self.spacing_m[0]
-        return np.stack([x, y])
+        return np.stack([x, y, 0 * x])
 
     @cached_property
     def feed_path_m(self) -> Reals:
         """How much farther each element is from the feed than the nearest one, shape (N,)."""
         if self.feed_m is None:
             return np.zeros(self.elements)
-        x, y = self.xy_m
-        path = np.sqrt((x - self.feed_m[0]) ** 2 + (y - self.feed_m[1]) ** 2 + self.feed_m[2] ** 2)
+        path = np.linalg.norm(self.xyz_m.T - self.feed_m, axis=1)
         return path - path.min()
+
+    @cached_property
+    def _illumination(self) -> Reals:
+        """The feed's amplitude at each element, shape (N,). The feed points at the origin."""
+        if self.feed_m is None or not (self.feed_pattern or self.element_pattern):
+            return np.ones(self.elements, np.float32)
+        rays = np.array(self.feed_m) - self.xyz_m.T
+        lengths = np.linalg.norm(rays, axis=1)
+        amplitudes = 1 / lengths
+        if self.feed_pattern:
+            amplitudes *= self.feed_pattern.amplitude(rays @ self.feed_m / lengths / math.hypot(*self.feed_m))
+        if self.element_pattern:
+            amplitudes *= self.element_pattern.amplitude(rays[:, 2] / lengths)
+        return (amplitudes / np.sqrt(np.mean(amplitudes**2))).astype(np.float32)
 
     @cached_property
     def phase_slopes(self) -> Reals:
         """Each element's phase per unit of each coordinate near boresight, less the mean; shape (3, N)."""
-        x, y = self.xy_m
+        x, y, _ = self.xyz_m
         slopes = self.wavenumber * np.stack([x, y, -(x**2 + y**2) / 2])
         return slopes - slopes.mean(axis=1, keepdims=True)
 
@@ -85,25 +138,58 @@ class Geometry:
         """
         return self.phase_slopes.std(axis=1) * math.sqrt(3) / math.pi
 
+    @cached_property
+    def aperture_fractions(self) -> Reals:
+        """Each element's x and y over the array's width and height, shape (2, N)."""
+        if self.is_ideal_grid:
+            return self.xyz_m[:2] / np.array(
+                [[self.columns * self.spacing_m[1]], [self.rows * self.spacing_m[0]]]
+            )
+        slopes = self.phase_slopes[:2]
+        return slopes / np.maximum(math.sqrt(12) * slopes.std(axis=1, keepdims=True), 1e-9)
+
     def extra_path_m(self, points: Reals) -> Reals:
         """Path through each element less the range: (..., 3) gives (..., N), as precise as `points`."""
-        x, y = self.xy_m.astype(points.dtype)
-        sin_azimuth, sin_elevation, inverse_range = (points[..., axis, None] for axis in range(3))
-        along = sin_azimuth * np.sqrt(np.maximum(1 - sin_elevation**2, 0)) * x
-        if self.rows > 1:
-            along += sin_elevation * y
-        # Rationalised, so that nothing cancels at long range and the far field needs no special case.
-        excess = inverse_range * (x**2 + y**2) - 2 * along
-        path = excess / (1 + np.sqrt(np.maximum(1 + inverse_range * excess, 0)))
+        path = self._path_to_m(points)
         return path if self.feed_m is None else path + self.feed_path_m.astype(points.dtype)
 
+    def _path_to_m(self, points: Reals) -> Reals:
+        x, y, z = self.xyz_m.astype(points.dtype)
+        sin_azimuth, sin_elevation, inverse_range = (points[..., axis, None] for axis in range(3))
+        along = sin_azimuth * np.sqrt(np.maximum(1 - sin_elevation**2, 0)) * x
+        if y.any():
+            along += sin_elevation * y
+        if z.any():
+            along += _forward(points) * z
+        # Rationalised, so that nothing cancels at long range and the far field needs no special case.
+        excess = inverse_range * (x**2 + y**2 + z**2) - 2 * along
+        return excess / (1 + np.sqrt(np.maximum(1 + inverse_range * excess, 0)))
+
     def response(self, points: Reals) -> Complexes:
-        """The row b whose field is `b @ weights`: (..., 3) gives (..., N), complex64, of modulus 1."""
+        """The row b whose field is `b @ weights`: (..., 3) gives (..., N), complex64, of mean power 1."""
+        rows = self.field(points)
+        if not self.is_ideal_grid:
+            rows /= np.maximum(np.sqrt(np.mean(abs(rows) ** 2, axis=-1, keepdims=True)), 1e-20)
+        return rows
+
+    def field(self, points: Reals) -> Complexes:
+        """The response as strong as the elements make it in each direction; 1 is usual."""
         flat = np.asarray(points, np.float32).reshape(-1, 3)
         rows = np.empty((len(flat), self.elements), np.complex64)
         step = max(1, _CHUNK_WEIGHTS // self.elements)
         for first in range(0, len(flat), step):
-            phase = self.extra_path_m(flat[first : first + step]) * np.float32(-self.wavenumber)
-            rows[first : first + step].real = np.cos(phase)
-            rows[first : first + step].imag = np.sin(phase)
+            part, chunk = flat[first : first + step], rows[first : first + step]
+            phase = self.extra_path_m(part) * np.float32(-self.wavenumber)
+            chunk.real, chunk.imag = np.cos(phase), np.sin(phase)
+            if self.element_pattern:
+                distances = 1 + part[:, 2:] * self._path_to_m(part)  # over the range
+                cosines = (_forward(part) - self.xyz_m[2] * part[:, 2:]) / distances
+                chunk *= self.element_pattern.amplitude(cosines) / distances
+            if not self.is_ideal_grid:
+                chunk *= self._illumination
         return rows.reshape(*np.shape(points)[:-1], self.elements)
+
+
+def _forward(points: Reals) -> Reals:
+    """The z part of the direction to each point: (..., 3) gives (..., 1)."""
+    return np.sqrt(np.maximum(1 - points[..., :2] ** 2, 0).prod(axis=-1, keepdims=True))

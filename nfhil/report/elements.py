@@ -27,7 +27,12 @@ def calibration_figure(geometry: Geometry, gain_db: Reals, phase_deg: Reals, dea
     if dead:
         rows, columns = np.divmod(dead, geometry.columns)
         gains.plot(
-            columns, gain_db[dead] if geometry.rows == 1 else rows, "X", ms=9, color=style.RED, label="dead"
+            columns,
+            gain_db[dead] if geometry.rows == 1 else rows,
+            "X",
+            ms=9,
+            color=style.RED,
+            label="not heard",
         )
         figure.legend(loc="outside right upper", frameon=False)
     return figure

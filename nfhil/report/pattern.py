@@ -55,7 +55,7 @@ def pattern_figure(
     room.set(
         xlabel="Along the array, x (m)", ylabel="In front of it (m)", aspect="equal", title="Over the room"
     )
-    is_planar = array.geometry.rows > 1
+    is_planar = array.geometry.steers_elevation
     if is_planar:
         low, high = max(region.elevation_deg[0] - 10, -90), min(region.elevation_deg[1] + 10, 90)
         angle, other = np.meshgrid(np.linspace(left, right, 140), np.linspace(low, high, 100))

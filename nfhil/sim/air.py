@@ -39,7 +39,9 @@ class Air:
         with self._lock:
             self.codes = self.codes if codes is None else codes
             self.digital = self.digital if digital is None else digital
-            self._changes.append((time.perf_counter(), self._rows() @ self.channel.row))
+            self._changes.append(
+                (time.perf_counter(), self._rows() @ self.channel.row + self.channel.constant)
+            )
 
     def _rows(self) -> Complexes:
         """The element weights of each radio channel, shape (channels, N)."""

@@ -2,19 +2,21 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from nfhil.bench.load import Bench
 from nfhil.bench.places import position_of
-from nfhil.codebook.frontend import FrontEnd
+from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes, Reals
+from nfhil.sim.true_array import TrueArray
 
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """The field is `weights @ row`. On average a perfect beam's power is N, and the noise is 1 / SNR."""
+    """The field is `weights @ row + constant`. A perfect beam's power is about N, and the noise 1 / SNR."""
 
     position: Position
     row: Complexes
@@ -22,21 +24,30 @@ class Channel:
     points: Reals  # (paths, 3), the direct one first
     amplitudes: Complexes  # (paths,)
     errors: Complexes  # (N,)
+    constant: complex = 0  # a path round the array
 
     @property
     def matched_power(self) -> float:
-        return float(np.vdot(self.row, self.row).real)
+        return float(np.linalg.norm(self.row) + abs(self.constant)) ** 2
+
+    @property
+    def matched_weights(self) -> Complexes:
+        return unit_norm(self.row.conj()) * np.exp(1j * np.angle(self.constant))
+
+    def best_power(self, array: FrontEnd) -> float:
+        return float(self.power(array.match(self.row, self.constant).weights[0]))
 
     def power(self, weights: Complexes) -> Reals:
-        return abs(weights @ self.row) ** 2
+        return abs(weights @ self.row + self.constant) ** 2
 
     def read(self, weights: Complexes, rng: np.random.Generator) -> Reals:
         """One noisy sample's power for each of the weights (B, N)."""
-        return abs(weights @ self.row + complex_noise(rng, len(weights), self.noise_power)) ** 2
+        noise = complex_noise(rng, len(weights), self.noise_power)
+        return abs(weights @ self.row + self.constant + noise) ** 2
 
     def loss_db(self, weights: Complexes, array: FrontEnd) -> float:
         """How far weights (N,) fall short of the best beam that the array can form."""
-        best, found = self.power(array.realise(self.row.conj()).weights[0]), self.power(weights)
+        best, found = self.best_power(array), float(self.power(weights))
         return float(10 * np.log10(max(best, found) / max(found, 1e-12 * best)))
 
 
@@ -64,7 +75,7 @@ def draw_channel(
     images = np.column_stack(
         [
             rng.uniform(-0.95, 0.95, count),
-            rng.uniform(-0.6, 0.6, count) * (geometry.rows > 1),
+            rng.uniform(-0.6, 0.6, count) * geometry.steers_elevation,
             1 / (position.range_m * rng.uniform(1.1, 3, count)),
         ]
     )
@@ -73,15 +84,21 @@ def draw_channel(
     echoes *= math.sqrt(share) / (np.linalg.norm(echoes) or 1)
     amplitudes = np.append(math.sqrt(1 - share), echoes)
     amplitudes *= path_gain if fading else path_gain / abs(path_gain)
-    points, errors = np.vstack([position.point, images]), _element_errors(bench)
-    row = amplitudes @ geometry.response(points) * errors
-    return Channel(position, row, 10 ** (-simulation.snr_db / 10), points, amplitudes, errors)
+    points, array = np.vstack([position.point, images]), true_array(bench)
+    channel = Channel(
+        position,
+        amplitudes @ array.field(points),
+        10 ** (-simulation.snr_db / 10),
+        points,
+        amplitudes,
+        array.errors,
+    )
+    if simulation.bypass_db is None:
+        return channel
+    size = math.sqrt(channel.best_power(bench.array)) * 10 ** (simulation.bypass_db / 20)
+    return replace(channel, constant=size * np.exp(2j * np.pi * rng.random()))
 
 
-def _element_errors(bench: Bench) -> Complexes:
-    simulation, count = bench.settings.simulation, bench.array.elements
-    rng = np.random.default_rng(simulation.hardware_seed)
-    phases = np.radians(simulation.phase_error_deg) * rng.uniform(-1, 1, count)
-    errors = 10 ** (simulation.gain_error_db * rng.standard_normal(count) / 20) * np.exp(1j * phases)
-    errors[simulation.dead_elements] = 0
-    return errors
+@lru_cache(maxsize=4)  # a study draws thousands of users for one bench
+def true_array(bench: Bench) -> TrueArray:
+    return TrueArray(bench)

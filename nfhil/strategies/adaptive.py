@@ -2,101 +2,125 @@
 
 import math
 from collections.abc import Generator
-from typing import TypeVar
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.errors import InputError
+from nfhil.inference.doubts import judge
 from nfhil.inference.noise import Noise
 from nfhil.inference.outcome import Estimate, Outcome
+from nfhil.inference.path import Path
+from nfhil.inference.path_fit import fit_path
+from nfhil.inference.stray_power import StrayPower, stray_power
 from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Search, Task
-from nfhil.strategies.stages.locate import MOST_READINGS, locate
-from nfhil.strategies.stages.multipath import refine_weights
+from nfhil.strategies.stages.constant_path import constant_details, search_beside_constant
+from nfhil.strategies.stages.locate import locate, opening_sweep
 
-Result = TypeVar("Result")
+_WORTH_GATHERING = 0.3  # stray power over the path's; the beam would gain about 0.7 dB
+_LOST_IN_THE_NOISE = 0.15  # with less, and few readings, the whole channel's fit errs by more than it adds
+_MOST_ELEMENTS_UNASKED = 1024  # fitting a larger channel takes minutes
+
+
+@dataclass(frozen=True)
+class _Found:
+    """The strongest path, on the rig's own scale."""
+
+    beam: Beams
+    estimate: Estimate
+    channel: Complexes
+    constant: complex
+    noise: Noise
 
 
 def adaptive(task: Task) -> Search:
     if task.budget is not None and task.budget < 6:
         raise InputError(f"A budget of {task.budget} is too small for 'adaptive'.", "Give at least 6.")
-    record = _Record()
     confirmations = 1 if task.noise_power is not None else 2
     spendable = None if task.budget is None else task.budget - confirmations
-    posterior = yield from record.watch(locate(task, spendable, lambda: record.scale))
-    weights, _ = posterior.best_beam()
-    estimate = _estimate(task, *posterior.location(weights))
-    beam, noise = task.array.realise(weights), posterior.noise
-    warnings = []
-    if not estimate.range_resolved:
-        warnings.append("The range cannot be resolved: the wavefront is too flat there for these readings.")
-    spare = 0 if spendable is None else spendable - record.count
+    found = yield from (_find_beside_constant if task.array.geometry.is_surface else _find)(task, spendable)
+    spare = 0 if spendable is None else spendable - task.evidence.count
     if spare:
         # The one-path beam is read too, so that the refined one has to beat it.
-        yield from record.watch(_read(beam, "direct path", 1, task))
+        yield Probes(found.beam, "direct path", planned=task.budget, takes_any=True)
     if spare > 1:
-        direct = weights.conj() * math.sqrt(posterior.level)
-        beam, noise = yield from record.watch(
-            refine_weights(task, direct, noise, *record.opening(), spare - 1)
-        )
-    beam, power = yield from _confirm(task, beam, noise, confirmations, record)
-    return Outcome(beam, estimate, power * record.scale, tuple(warnings))
+        found = yield from _fit_whole_channel(task, found, spare - 1)
+    beam, power = yield from _confirm(task, found, confirmations)
+    if (
+        task.budget is None
+        and task.array.elements <= _MOST_ELEMENTS_UNASKED
+        and _leaves_much_out(task, found)
+    ):
+        found = yield from _fit_whole_channel(task, found, None)
+        beam, power = yield from _confirm(task, found, confirmations)
+    is_surface = task.array.geometry.is_surface
+    details = constant_details(found.constant, found.channel @ found.beam.weights[0]) if is_surface else {}
+    return Outcome(beam, found.estimate, power, details=details)
 
 
-class _Record:
-    """Passes probes through, scales their powers to about 1, and remembers the strongest beam."""
-
-    def __init__(self) -> None:
-        self.count, self.scale = 0, 1.0
-        self.strongest: tuple[float, Beams] | None = None
-        self._opening: list[tuple[Complexes, Reals]] = []
-
-    def watch(self, steps: Generator[Probes, Reals, Result]) -> Generator[Probes, Reals, Result]:
-        try:
-            probes = next(steps)
-            while True:
-                powers = yield probes
-                if not self.count:
-                    self.scale = float(powers.max()) or 1.0
-                # The cap keeps single precision finite if the opening sweep saw next to nothing.
-                powers = np.minimum(powers / self.scale, 1e12)
-                top = int(powers.argmax())
-                if self.strongest is None or powers[top] > self.strongest[0]:
-                    self.strongest = float(powers[top]), probes.beams[top]
-                if self.count <= MOST_READINGS:
-                    self._opening.append((probes.beams.weights, np.sqrt(powers)))
-                self.count += len(powers)
-                probes = steps.send(powers)
-        except StopIteration as finished:
-            return finished.value
-
-    def opening(self) -> tuple[Complexes, Reals]:
-        """The early probes' weights (M, N) and amplitudes (M,)."""
-        weights, amplitudes = zip(*self._opening, strict=True)
-        return np.concatenate(weights), np.concatenate(amplitudes)
+def _find(task: Task, readings: int | None) -> Generator[Probes, Reals, _Found]:
+    posterior, scale = yield from locate(task, readings)
+    weights, _ = posterior.best_beam()
+    channel = weights.conj() * math.sqrt(posterior.level * scale)
+    estimate = _estimate(task, *posterior.location(weights))
+    return _Found(task.array.realise(weights), estimate, channel, 0, posterior.noise.scaled(scale))
 
 
-def _read(beam: Beams, stage: str, repeats: int, task: Task) -> Generator[Probes, Reals, Reals]:
-    return (yield Probes(beam[[0] * repeats], stage, planned=task.budget))
+def _find_beside_constant(task: Task, readings: int | None) -> Generator[Probes, Reals, _Found]:
+    yield Probes(opening_sweep(task), "sweep", planned=task.budget, takes_any=True)
+    left = math.inf if readings is None else readings - task.evidence.count
+    has_room = left >= task.array.elements
+    belief = yield from search_beside_constant(task, left, until_settled=has_room)
+    path, scale = belief.best, task.evidence.scale
+    channel, constant = path.channel * math.sqrt(scale), path.constant * math.sqrt(scale)
+    noise = Noise.of_one_sample(2 * path.misfit * scale)
+    estimate = _estimate(task, path.point, belief.deviation)
+    return _Found(task.array.match(channel, constant), estimate, channel, constant, noise)
 
 
-def _confirm(
-    task: Task, beam: Beams, noise: Noise, repeats: int, record: _Record
-) -> Generator[Probes, Reals, tuple[Beams, float]]:
+def _one_path(task: Task, found: _Found) -> tuple[Path, StrayPower]:
+    """Fitted to all the readings so far, on the evidence's scale."""
+    readings, region = task.evidence.readings(), task.region
+    path = fit_path(task.array, readings, found.estimate.point[None], (region.low, region.high)).best
+    return path, stray_power(path, readings, task.noise_power)
+
+
+def _leaves_much_out(task: Task, found: _Found) -> bool:
+    if _one_path(task, found)[1].chance_above(_WORTH_GATHERING) > 0.75:
+        return True
+    return judge(task, Outcome(found.beam, found.estimate), task.evidence.readings()).chance_of_loss > 0.6
+
+
+def _fit_whole_channel(task: Task, found: _Found, readings: int | None) -> Generator[Probes, Reals, _Found]:
+    from nfhil.strategies.stages.multipath import refine_channel  # it brings in SciPy
+
+    channel, constant, noise = yield from refine_channel(
+        task, found.channel, found.constant, found.noise, readings
+    )
+    path, stray = _one_path(task, found)
+    if stray.quantile(0.5) < _LOST_IN_THE_NOISE and task.evidence.count < 3 * task.array.elements:
+        size = math.sqrt(task.evidence.scale)
+        channel, constant = path.channel * size, path.constant * size
+    beam = task.array.match(channel, constant)
+    return replace(found, beam=beam, channel=channel, constant=constant, noise=noise)
+
+
+def _confirm(task: Task, found: _Found, repeats: int) -> Generator[Probes, Reals, tuple[Beams, float]]:
     """Read the beam. Give it up for the strongest probe if that read higher than noise can explain."""
-    assert record.strongest is not None
-    rival_power, rival = record.strongest
-    powers = yield from record.watch(_read(beam, "confirm", repeats, task))
+    assert task.evidence.strongest is not None
+    rival_power, rival = task.evidence.strongest
+    powers = yield Probes(found.beam[[0] * repeats], "confirm", planned=task.budget, takes_any=True)
     # The fitted spread also holds model error, so the stated noise or the repeats may show a smaller one.
     if task.noise_power is None:
-        spread = min(noise.spread, 4 * float(np.ptp(np.sqrt(powers))))
+        spread = min(found.noise.spread, 4 * float(np.ptp(np.sqrt(powers))))
     else:
-        spread = Noise.of_one_sample(task.noise_power / record.scale).spread
+        spread = Noise.of_one_sample(task.noise_power).spread
     if math.sqrt(rival_power) > math.sqrt(powers.mean()) + 4 * spread:
         return rival, rival_power
-    return beam, float(powers.mean())
+    return found.beam, float(powers.mean())
 
 
 def _estimate(task: Task, point: Reals, deviation: Reals) -> Estimate:

@@ -4,41 +4,45 @@ import numpy as np
 
 from nfhil.errors import SignalError
 from nfhil.inference.outcome import Estimate, Outcome
+from nfhil.model.element_errors import describe_errors, error_warnings
 from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes
 from nfhil.strategies.protocol import Search, Task
 from nfhil.strategies.stages.channel_from_fields import channel_from_fields
 from nfhil.strategies.stages.channel_from_powers import channel_from_powers
-from nfhil.strategies.stages.measured_channel import MeasuredChannel
+from nfhil.strategies.stages.constant_path import constant_details
+from nfhil.strategies.stages.measured_channel import MeasuredChannel, Measuring
 
-DEAD_BELOW = 0.35  # of the median element's amplitude
+_IN_A_NULL = 0.05  # a modelled element this weak at the spot says little of its error
 
 
 def calibrate(task: Task, spot: Position) -> Search:
-    measured = yield from (channel_from_fields if task.is_coherent else channel_from_powers)(task)
-    gains = _element_gains(task, spot, measured)
-    dead = np.flatnonzero(abs(gains) < DEAD_BELOW).tolist()
-    details = {
-        "gain_db": (20 * np.log10(np.maximum(abs(gains), 1e-3))).round(3).tolist(),
-        "phase_deg": np.angle(gains, deg=True).round(2).tolist(),
-        "dead_elements": dead,
-        "check": measured.check,
-    }
-    warnings = (f"Dead or very weak elements, counted from 0: {', '.join(map(str, dead))}.",) if dead else ()
-    return Outcome(measured.beam, Estimate.at(spot.point), measured.power, warnings, details)
+    measured = yield from measure_channel(task)
+    wave = task.array.geometry.response(spot.point)
+    wave = np.where(abs(wave) > _IN_A_NULL, wave, _IN_A_NULL * np.exp(1j * np.angle(wave)))
+    errors = describe_errors(unmirrored(measured, wave) / wave, measured.variance / abs(wave) ** 2)
+    details = errors | {"check": measured.check}
+    if task.array.geometry.is_surface:
+        details |= constant_details(measured.constant, measured.channel @ measured.beam.weights[0])
+    return Outcome(
+        measured.beam, Estimate.at(spot.point), measured.power, tuple(error_warnings(errors)), details
+    )
 
 
-def _element_gains(task: Task, spot: Position, measured: MeasuredChannel) -> Complexes:
-    wave, channel = task.array.geometry.response(spot.point), measured.channel
-    gains = channel / wave
-    if measured.may_be_mirrored:
-        mirrored = channel.conj() / wave
-        weaker, stronger = sorted((gains, mirrored), key=lambda errors: abs(errors.sum()))
-        if abs(stronger.sum()) < max(0.4 * abs(stronger).sum(), 1.5 * abs(weaker.sum())):
-            raise SignalError(
-                "The calibration is ambiguous: a one-bit array reads the same with every phase reversed, "
-                "and neither choice is clearly nearer to the nominal array.",
-                "No calibration was saved. Check array.feed_m and --at, or calibrate well off boresight.",
-            )
-        gains = stronger
-    return gains / np.median(abs(gains)) * np.exp(-1j * np.angle(gains.sum()))
+def measure_channel(task: Task) -> Measuring:
+    return (channel_from_fields if task.is_coherent else channel_from_powers)(task)
+
+
+def unmirrored(measured: MeasuredChannel, expected: Complexes) -> Complexes:
+    """Of a channel and its mirror image, which may read alike, the one that is nearer to `expected` (N,)."""
+    if not measured.may_be_mirrored:
+        return measured.channel
+    choices = measured.channel, measured.channel.conj()
+    fits = [abs(np.vdot(expected, choice)) / (abs(expected) @ abs(choice)) for choice in choices]
+    if max(fits) < max(0.4, 1.5 * min(fits)):
+        raise SignalError(
+            "The calibration is ambiguous: a one-bit array reads the same with every phase reversed, "
+            "and neither choice is clearly nearer to the nominal array.",
+            "No calibration was saved. Check array.feed_m and --at, or calibrate well off boresight.",
+        )
+    return choices[int(np.argmax(fits))]

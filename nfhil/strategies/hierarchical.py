@@ -11,14 +11,14 @@ import numpy as np
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.tree import ROOT, Tree, plan_layers
 from nfhil.inference.outcome import Estimate, Outcome
-from nfhil.model.grid import lattice, shape_of
-from nfhil.model.types import Complexes, Integers, Reals
+from nfhil.inference.path_fit import fit_path, grid_around, grid_between
+from nfhil.model.types import Integers
 from nfhil.strategies.protocol import Probes, Search, Task
 from nfhil.strategies.settings import as_shape
 from nfhil.strategies.stages.climb import climb, climb_cost
+from nfhil.strategies.stages.constant_path import finish_beside_constant
 
-_FIT_REACH_BEAMWIDTHS = np.array([4, 4, 2])
-_FIT_POINTS_PER_BEAMWIDTH = np.array([3, 3, 6])
+_MOST_FITTED_WEIGHTS = 1 << 18  # points x elements
 
 
 def hierarchical(task: Task) -> Search:
@@ -30,12 +30,13 @@ def hierarchical(task: Task) -> Search:
         survivors -= 1
     cost = descent_cost(tree, survivors)
     planned = int(min(cost + refinement, budget))
-    history: list[tuple[Complexes, Reals]] = []
-    outcome = yield from descend(tree, survivors, planned, history)
+    outcome = yield from descend(tree, survivors, planned)
     if not refinement or planned <= cost:
         return outcome
-    outcome = yield from _try_best_fit(task, outcome, history, planned)
-    return (yield from climb(task, outcome, planned - cost - 1, planned))
+    if task.array.geometry.is_surface:
+        return (yield from finish_beside_constant(task))
+    outcome = yield from _try_best_fit(task, outcome, planned)
+    return (yield from climb(task, outcome, planned - task.evidence.count, planned))
 
 
 def tree_for(task: Task) -> Tree:
@@ -61,13 +62,9 @@ def descend(
     tree: Tree,
     survivors: int,
     planned: int,
-    history: list[tuple[Complexes, Reals]] | None = None,
     start: tuple[int, Integers] = (0, ROOT),
 ) -> Search:
-    """Read each layer under the survivors of the last, from `start`: a layer and the cell above it.
-
-    `history` collects the weights and their powers.
-    """
+    """Read each layer under the survivors of the last, from `start`: a layer and the cell above it."""
     parents = start[1][None]
     for layer, grid in list(enumerate(tree.grids))[start[0] :]:
         cells = np.concatenate([tree.children(layer, parent) for parent in parents])
@@ -75,32 +72,23 @@ def descend(
         beams = groups[0] if len(groups) == 1 else Beams.join(groups)
         points = grid.centres(cells)
         powers = yield Probes(beams, f"layer {layer - start[0] + 1}", points, planned)
-        if history is not None:
-            history.append((beams.weights, powers))
         ranking = np.argsort(-powers, kind="stable")
         parents = cells[ranking[:survivors]]
     best = ranking[0]
     return Outcome(beams[best], Estimate.at(points[best]), float(powers[best]))
 
 
-def _try_best_fit(
-    task: Task, winner: Outcome, history: list[tuple[Complexes, Reals]], planned: int
-) -> Search:
-    """Read the nearby point that best explains all the layers' powers, and keep it if it is stronger.
+def _try_best_fit(task: Task, winner: Outcome, planned: int) -> Search:
+    """Read the point that best explains all the layers' powers, and keep it if it is stronger.
 
     A descent that took the wrong range ends on a ripple of the defocused beam, some 6 dB down. That is a
     local maximum, so no climb leaves it.
     """
     assert winner.estimate is not None and winner.power is not None
-    resolving = task.array.geometry.resolving_power
-    reach = _FIT_REACH_BEAMWIDTHS / np.maximum(resolving, 1e-9)
-    low = np.maximum(winner.estimate.point - reach, task.region.low)
-    high = np.minimum(winner.estimate.point + reach, task.region.high)
-    points = low + lattice(shape_of((high - low) * resolving * _FIT_POINTS_PER_BEAMWIDTH)) * (high - low)
-    weights, powers = (np.concatenate(column) for column in zip(*history, strict=True))
-    gains = task.array.gain(weights, points)
-    gains -= gains.mean(axis=1, keepdims=True)
-    point = points[(gains @ powers / np.maximum(np.linalg.norm(gains, axis=1), 1e-20)).argmax()]
-    beam = task.array.focus(point)
-    (power,) = yield Probes(beam, "refine", point[None], planned)
+    array, bounds = task.array, (task.region.low, task.region.high)
+    points = grid_between(array, *bounds, _MOST_FITTED_WEIGHTS / array.elements)
+    nearby = grid_around(array, winner.estimate.point, *bounds, _MOST_FITTED_WEIGHTS / array.elements * 4)
+    point = fit_path(array, task.evidence.readings(), np.vstack([points, nearby]), bounds).best.point
+    beam = array.focus(point)
+    (power,) = yield Probes(beam, "refine", point[None], planned, takes_any=True)
     return Outcome(beam, Estimate.at(point), float(power)) if power > winner.power else winner

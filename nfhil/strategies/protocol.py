@@ -10,6 +10,7 @@ import numpy as np
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.codebook.tree import Tree
+from nfhil.inference.evidence import Evidence
 from nfhil.inference.outcome import Outcome
 from nfhil.model.geometry import Position
 from nfhil.model.grid import Region
@@ -29,6 +30,7 @@ class Task:
     settings: TrainingSettings = field(default_factory=TrainingSettings)
     codebook: Tree | None = None  # from a designed file
     is_coherent: bool = False  # probes may ask for complex readings
+    evidence: Evidence = field(default_factory=Evidence)  # the readings so far
 
     def focus(self, position: Position) -> Complexes:
         """The ideal weights (N,) for a position, with the calibration applied."""
@@ -44,6 +46,15 @@ class Probes:
     points: Reals | None = None  # where each beam aims, shape (B, 3)
     planned: int | None = None  # how many measurements the whole search expects to take
     wants_fields: bool = False  # the strategy is then sent complex readings, in place of powers
+    # The strategy learns from `Task.evidence`, so on resuming it can use recorded readings of other beams.
+    takes_any: bool = False
+
+
+class Inherited(Exception):
+    """In place of an answer to probes: these were read before the run was interrupted."""
+
+    def __init__(self, probes: Probes, powers: Reals) -> None:
+        self.probes, self.powers = probes, powers
 
 
 Search = Generator[Probes, Reals, Outcome]

@@ -1,7 +1,7 @@
 """Runs a strategy against any source of powers: a live rig, a journal or a simulated channel."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -15,7 +15,8 @@ from nfhil.errors import InputError
 from nfhil.inference.outcome import Estimate, Outcome
 from nfhil.model.geometry import Position
 from nfhil.model.types import Reals
-from nfhil.strategies.protocol import Probes, Strategy, Task
+from nfhil.strategies.protocol import Inherited, Probes, Strategy, Task
+from nfhil.strategies.stages.constant_path import LEVEL, align_with_constant
 
 _CONTRACT = (
     "A strategy is a generator that yields weights of shape (N,) or (B, N), is sent their powers, and "
@@ -38,34 +39,50 @@ def drive(strategy: Strategy, task: Task, read: Callable[[Probes], Any]) -> tupl
     search = strategy(task)
     if not inspect.isgenerator(search):
         raise InputError("The strategy is not a generator: it never yields.", _CONTRACT)
-    strongest: Outcome | None = None
-    used = 0
-    powers: Any = None
     with one_thread():
+        outcome = _follow(search, task, read)
+        if task.array.geometry.is_surface and LEVEL not in outcome.details:
+            outcome = _follow(align_with_constant(task, outcome), task, read, outcome)
+    return outcome, task.evidence.count
+
+
+def _follow(
+    search: Generator[Any, Any, Any],
+    task: Task,
+    read: Callable[[Probes], Any],
+    strongest: Outcome | None = None,
+) -> Outcome:
+    answer: Any = None
+    while True:
+        try:
+            request = search.send(answer)
+        except StopIteration as finished:
+            return _as_outcome(finished.value, task, strongest)
+        probes = request if isinstance(request, Probes) else Probes(_realise(request, task), "search")
         while True:
+            room = (task.budget or limits.MEASUREMENTS) - task.evidence.count
+            asked = replace(probes, beams=probes.beams[:room]) if len(probes.beams) > room else probes
             try:
-                request = search.send(powers)
-            except StopIteration as finished:
-                return _as_outcome(finished.value, task, strongest), used
-            probes = request if isinstance(request, Probes) else Probes(_realise(request, task), "search")
-            room = (limits.MEASUREMENTS if task.budget is None else task.budget) - used
-            cut_short = len(probes.beams) > room
-            if cut_short:
-                probes = replace(probes, beams=probes.beams[:room])
-            if room:
-                powers = read(probes)
-                used += len(powers)
-                strongest = _stronger(strongest, probes, abs(powers) ** 2 if probes.wants_fields else powers)
-            if cut_short:
-                search.close()
-                warning = (
-                    f"The budget of {used} measurements ran out before the search ended, so this is only "
-                    "the strongest beam so far. Raise the budget, or use the adaptive strategy."
-                )
-                return replace(_as_outcome(None, task, strongest), warnings=(warning,)), used
+                if room:
+                    answer = read(asked)
+                    strongest = _recorded(
+                        task, strongest, asked, abs(answer) ** 2 if asked.wants_fields else answer
+                    )
+                break
+            except Inherited as earlier:
+                strongest = _recorded(task, strongest, earlier.probes, earlier.powers)
+        if asked is not probes:
+            search.close()
+            warning = (
+                f"The budget of {task.evidence.count} measurements ran out before the search ended, so this "
+                f"is only the strongest beam so far. Raise the budget, or use the adaptive strategy."
+            )
+            return replace(_as_outcome(None, task, strongest), warnings=(warning,))
 
 
-def _stronger(known: Outcome | None, probes: Probes, powers: Reals) -> Outcome:
+def _recorded(task: Task, known: Outcome | None, probes: Probes, powers: Reals) -> Outcome:
+    """Add the readings to the evidence, and give the strongest so far."""
+    task.evidence.add(probes.beams, powers)
     top = int(powers.argmax())
     if known is not None and known.power is not None and known.power >= powers[top]:
         return known

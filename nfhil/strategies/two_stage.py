@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from nfhil.codebook.gerchberg_saxton import aperture_fractions
 from nfhil.codebook.tree import Tree
 from nfhil.errors import InputError
 from nfhil.model.grid import Grid, shape_of
@@ -36,7 +35,7 @@ def two_stage(task: Task) -> Search:
         cells = cell * split + np.indices(split).reshape(3, -1).T
         points = Grid(task.region.far_field(), shape_of(shape)).centres(cells)
         # The share of the aperture whose beam is one cell wide, and never less than the middle elements.
-        fractions = abs(aperture_fractions(array))
+        fractions = abs(array.geometry.aperture_fractions)
         half_size = np.maximum(shape[:2] / np.maximum(extent[:2], 1) / 2, fractions.min(axis=1) + 1e-9)
         active = (fractions <= half_size[:, None]).all(axis=0)
         beams = array.realise(array.response(points).conj() * active)

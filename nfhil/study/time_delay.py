@@ -26,8 +26,10 @@ class Rainbow:
     delay_limit_s: float | None = None  # the longest delay that the hardware can make
 
     def __post_init__(self) -> None:
-        if self.geometry.rows > 1 or self.geometry.feed_m:
-            raise InputError("'time-delay' is defined for a linear array with no feed.", "Leave it out.")
+        if self.geometry.rows > 1 or self.geometry.is_surface or not self.geometry.is_ideal_grid:
+            raise InputError(
+                "'time-delay' is defined for an ideal linear array with no feed.", "Leave it out."
+            )
         if self.bandwidth_hz >= self.carrier_hz:
             raise InputError("The bandwidth is not below the carrier frequency.", "Give it in Hz: 100e6.")
 
@@ -55,7 +57,7 @@ class Rainbow:
         order = math.ceil(2 * self.frequencies_hz[-1] * half_width / self.bandwidth_hz / self._lobe_spacing)
         if self.delay_limit_s is None:
             return order
-        reach = self.delay_limit_s * LIGHT_M_S / float(np.ptp(self.geometry.xy_m[0]))
+        reach = self.delay_limit_s * LIGHT_M_S / float(np.ptp(self.geometry.xyz_m[0]))
         return max(0, min(order, math.floor((reach - abs(self._centre)) / self._lobe_spacing)))
 
     @property
@@ -65,7 +67,7 @@ class Rainbow:
     @property
     def delays_s(self) -> Reals:
         """Each pilot's delay at each element, shape (pilots, N)."""
-        x = self.geometry.xy_m[0]
+        x = self.geometry.xyz_m[0]
         slope = self._centre - self._lobe_spacing * self._order
         return (x * slope - x**2 * self._curvatures[:, None]) / LIGHT_M_S
 

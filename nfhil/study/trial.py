@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from nfhil.bench.load import Bench
-from nfhil.codebook.frontend import unit_norm
 from nfhil.model.types import Complexes, Reals
 from nfhil.sim.channel import Channel, draw_channel
 from nfhil.strategies.protocol import Strategy
@@ -49,7 +48,7 @@ class Trial:
         self, channel: Channel, noise: np.random.Generator, choices: np.random.Generator
     ) -> tuple[Complexes, int]:
         if self.strategy == PERFECT:
-            return unit_norm(channel.row.conj()), 0
+            return channel.matched_weights, 0
         if self.strategy == TIME_DELAY:
             assert self.bandwidth_hz is not None
             rainbow = rainbow_for(self.bench, self.study, self.bandwidth_hz, self.condition.budget)

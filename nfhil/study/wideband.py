@@ -7,6 +7,7 @@ import numpy as np
 from nfhil import limits
 from nfhil.bench.load import Bench
 from nfhil.codebook.cache import memory
+from nfhil.errors import InputError
 from nfhil.model.geometry import LIGHT_M_S
 from nfhil.model.types import Complexes, Reals
 from nfhil.sim.channel import Channel, complex_noise
@@ -14,9 +15,23 @@ from nfhil.strategies.stages.grid_sweep import grid_shape
 from nfhil.study.settings import Study
 from nfhil.study.time_delay import Rainbow
 
+_UNMODELLED = (
+    "pattern_ripple_db",
+    "coupling_db",
+    "position_error_m",
+    "feed_taper_db",
+    "bypass_db",
+    "manifold",
+)
+
 
 def rainbow_for(bench: Bench, study: Study, bandwidth_hz: float, budget: int | None) -> Rainbow:
     """One pilot for each of the polar grid's rings, or as many as the budget allows."""
+    flaws = bench.settings.simulation.model_dump(include=set(_UNMODELLED), exclude_defaults=True)
+    if flaws:
+        raise InputError(
+            f"'time-delay' cannot simulate simulation.{next(iter(flaws))}.", "Leave one of them out."
+        )
     rings = grid_shape(bench.task(0))[2]
     pilots = min(rings, budget or rings)
     limits.require_within(

@@ -47,3 +47,18 @@ def test_a_clean_run_on_a_coarse_array_raises_no_alarm(strategy, bench):
 def test_a_mirror_image_is_named(strategy):
     bench = write_bench(array={"phase_bits": 1}, region={"range_m": [20, 30]})
     assert "ambiguous" in warnings(Meter(spherical_wave(27, 25, 16), 30), strategy, bench)
+
+
+def test_most_losses_in_a_room_are_warned_of_and_lose_their_deviations(strategy):
+    rng, is_told = np.random.default_rng(0), []
+    for seed in range(16):
+        paths = [
+            spherical_wave(rng.uniform(-58, 58), 3) * np.exp(2j * np.pi * rng.random()) for _ in range(8)
+        ]
+        meter = Meter(sum(paths) / np.sqrt(8), 15, seed=seed)
+        noise_power = meter.noise_power if seed % 2 else None
+        result = nfhil.train("lab64", strategy=strategy, measure=meter, budget=48, noise_power=noise_power)
+        if meter.gain(result.weights) < 0.5:
+            is_told.append("not fit" in " ".join(result.warnings) and result.estimate.angle_std_deg is None)
+    assert len(is_told) > 8
+    assert sum(is_told) >= len(is_told) - 1

@@ -29,7 +29,9 @@ def test_a_run_opens_whole_and_resumes():
     assert run.codes.tolist() == [reading["codes"][0] for reading in readings]
     assert (run.status, run.result.measurements) == ("done", len(readings))
     Path("run/result.json").unlink()
-    assert nfhil.train(resume="run").codes.tolist() == run.result.codes.tolist()
+    resumed = nfhil.train(resume="run")  # it would now choose other probes, and still uses these
+    assert (resumed.warnings, resumed.loss_db <= run.result.loss_db) == ([], True)
+    assert nfhil.load_run("run").powers[: len(readings)].tolist() == run.powers.tolist()
 
 
 def test_an_interrupted_run_resumes_and_reports():
@@ -39,7 +41,7 @@ def test_an_interrupted_run_resumes_and_reports():
     Path("run/result.json").unlink()
     assert cli("report", "run").exit_code == 0
     resumed = nfhil.train(resume="run")
-    assert (resumed.measurements, resumed.loss_db < 1) == (finished.measurements, True)
+    assert resumed.loss_db < finished.loss_db + 0.5
     assert cli("report", "run").exit_code == 0
 
 

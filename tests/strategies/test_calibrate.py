@@ -109,3 +109,45 @@ def test_a_calibration_made_on_a_served_bench_is_marked_as_simulated():
         nfhil.calibrate("served.toml", at=(0, 1), out="cal.json")
     assert json.loads(Path("cal.json").read_text())["simulated"] is True
     assert load_bench("served.toml", "cal.json").real_use_warnings() == []
+
+
+def test_an_element_that_is_only_weak_is_not_called_dead():
+    hidden = errors(16)
+    hidden[5] *= 0.2
+    result = nfhil.calibrate(
+        write_bench(), at=(0, 1), out="cal.json", measure=Meter(spherical_wave(0, 1, 16) * hidden)
+    )
+    assert (result.details["dead_elements"], result.details["weak_elements"]) == ([], [5])
+    assert "dead" not in result.warnings[0]
+
+
+def steered_gain(hidden, calibration):
+    bench = load_bench(write_bench(), calibration)
+    return Meter(spherical_wave(30, 0.5, 16) * hidden).gain(
+        bench.array.focus(nfhil.Position(30, 0.5).point).weights[0]
+    )
+
+
+def test_a_table_of_gain_and_phase_serves_as_a_calibration():
+    hidden = errors(16)
+    rows = [
+        f"{n + 1};{20 * np.log10(abs(e)) - 40:.2f};{np.angle(e, deg=True):.1f}" for n, e in enumerate(hidden)
+    ]
+    Path("errors.csv").write_text("\n".join(["Port;Gain (dB);Phase (deg)", *rows[::-1]]).replace(".", ","))
+    assert steered_gain(hidden, "errors.csv") > 0.99
+    Path("errors.csv").write_text("\n".join(["Port;Gain (dB);Phase (deg)", *rows[:12]]))
+    with pytest.raises(nfhil.InputError, match="holds 12 elements, and the array has 16"):
+        steered_gain(hidden, "errors.csv")
+
+
+def test_touchstone_files_from_a_known_spot_are_imported():
+    hidden = errors(16)
+    Path("ports").mkdir()
+    for port, s21 in enumerate(hidden * spherical_wave(-15, 0.3, 16) / 100, 1):
+        rows = "".join(f"{ghz} 0 0 {s21.real} {s21.imag} 0 0 0 0\n" for ghz in (27, 29))
+        Path(f"ports/Port{port}.s2p").write_text("# GHz S RI R 50\n" + rows)
+    assert (
+        cli("calibrate", write_bench(), "--import", "ports", "--at=-15,0.3", "--out", "cal.json").exit_code
+        == 0
+    )
+    assert steered_gain(hidden, "cal.json") > 0.99

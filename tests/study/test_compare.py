@@ -43,7 +43,17 @@ def test_a_strategy_gets_no_truth_and_noise_on_every_repeat():
     seen = []
 
     def repeat(task):
-        assert set(vars(task)) == {"array", "region", "rng", "budget", "noise_power", "settings", "codebook"}
+        assert set(vars(task)) == {
+            "array",
+            "region",
+            "rng",
+            "budget",
+            "noise_power",
+            "settings",
+            "codebook",
+            "is_coherent",
+            "evidence",
+        }
         seen.extend((yield np.ones((5, 16))))
 
     assert nfhil.compare(write_bench(), strategies=[repeat], trials=2)[0]["measurements"] == 5

@@ -61,11 +61,12 @@ def channel_from_fields(task: Task) -> Measuring:
         weights = np.concatenate([weights, more.weights])
         fields = np.concatenate([fields, more_fields.conj() if is_reversed else more_fields])
     fit = _fit(weights, fields)
-    focused = array.realise(fit.channel.conj())
+    focused = array.match(fit.channel, fit.constant)
     (peak,) = abs((yield from read(focused, "check")))
     focus_db = 20 * np.log10(max(peak, 1e-150) / max(abs(fit.fields(focused.weights)[0]), 1e-150))
     check = passed_check(checks, explained, _doubt(fit, noise_power), float(focus_db))
-    return MeasuredChannel(fit.channel, focused, float(peak**2), check)
+    variance = np.full(elements, noise_power * fit.noise_gain / elements)
+    return MeasuredChannel(fit.channel, focused, float(peak**2), check, variance, fit.constant)
 
 
 def _patterns(task: Task, count: int) -> Beams:

@@ -18,6 +18,7 @@ _FOCUS_READINGS = 2
 
 def channel_from_powers(task: Task) -> Measuring:
     array, elements = task.array, task.array.elements
+    constants = int(array.geometry.is_surface)
     budget = task.budget or 8 * elements
     checks = max(8, budget // 12)
     learning = budget - checks - _FOCUS_READINGS
@@ -31,27 +32,40 @@ def channel_from_powers(task: Task) -> Measuring:
     def read(beams: Beams, stage: str) -> Generator[Probes, Reals, Reals]:
         return np.sqrt((yield Probes(beams, stage, planned=budget)))
 
+    def sensed(beams: Beams) -> Complexes:
+        """A surface's constant path is one more element, whose weight never changes."""
+        return np.column_stack([beams.weights, np.ones((len(beams), constants))])
+
     # Random patterns find the channel. Shaken copies of its beam then read far above the noise.
     beams = random_patterns(task, max(4 * elements, int(0.7 * learning)))
     amplitudes = yield from read(beams, "random patterns")
     scale = float(np.sqrt(np.mean(amplitudes**2))) or 1.0
-    sensing, amplitudes = beams.weights, amplitudes / scale
-    start = ChannelFit(retrieve(sensing, amplitudes, task.rng), np.zeros(elements), Noise(0.01, 0.2))
+    sensing, amplitudes = sensed(beams), amplitudes / scale
+    start = ChannelFit(
+        retrieve(sensing, amplitudes, task.rng), np.zeros(elements + constants), Noise(0.01, 0.2)
+    )
     fit = _polish(sensing, amplitudes, start)
     for batch in np.array_split(np.arange(learning - len(beams)), 2):
         if len(batch):
-            beams = array.realise(shaken_targets(array, fit.channel, len(batch), task.rng))
+            beams = array.realise(shaken_targets(array, fit.channel[:elements], len(batch), task.rng))
             amplitudes = np.concatenate([amplitudes, (yield from read(beams, "near the beam")) / scale])
-            sensing = np.concatenate([sensing, beams.weights])
+            sensing = np.concatenate([sensing, sensed(beams)])
             fit = _polish(sensing, amplitudes, fit)
 
-    fresh, focused = random_patterns(task, checks), array.realise(fit.channel.conj())
+    channel, constant = fit.channel[:elements], complex(fit.channel[elements:].sum())
+    fresh, focused = random_patterns(task, checks), array.match(channel, constant)
     fresh_amplitudes = (yield from read(fresh, "check")) / scale
     peak = float((yield from read(focused[[0] * _FOCUS_READINGS], "check")).mean()) / scale
-    quality = _check(fit, fresh, fresh_amplitudes, focused, peak)
+    quality = _check(fit, sensed(fresh), fresh_amplitudes, sensed(focused), peak)
     is_real = bool(abs(np.mean(sensing**2)) > 0.98 * np.mean(abs(sensing) ** 2))
     return MeasuredChannel(
-        fit.channel * scale, focused, (peak * scale) ** 2, quality, may_be_mirrored=is_real
+        channel * scale,
+        focused,
+        (peak * scale) ** 2,
+        quality,
+        fit.variance[:elements] * scale**2,
+        constant * scale,
+        is_real,
     )
 
 
@@ -62,11 +76,13 @@ def _polish(sensing: Complexes, amplitudes: Reals, fit: ChannelFit) -> ChannelFi
     return fit
 
 
-def _check(fit: ChannelFit, fresh: Beams, amplitudes: Reals, focused: Beams, peak: float) -> dict[str, float]:
+def _check(
+    fit: ChannelFit, fresh: Complexes, amplitudes: Reals, focused: Complexes, peak: float
+) -> dict[str, float]:
     """Compare the fit with readings that it has not seen."""
-    misfit = float(np.mean((amplitudes - fit.amplitudes(fresh.weights)) ** 2))
+    misfit = float(np.mean((amplitudes - fit.amplitudes(fresh)) ** 2))
     explained = 1 - misfit / max(float(amplitudes.var()), 1e-12)
-    focus_db = 20 * np.log10(max(peak, 1e-12) / max(float(fit.amplitudes(focused.weights)[0]), 1e-12))
+    focus_db = 20 * np.log10(max(peak, 1e-12) / max(float(fit.amplitudes(focused)[0]), 1e-12))
     # The common phase is free, and so is its share of the variance: that of the prior.
     doubt = max(float(fit.variance.sum()) - 2, 0) / max(float(np.sum(abs(fit.channel) ** 2)), 1e-12)
     return passed_check(len(amplitudes), explained, doubt, float(focus_db))

@@ -1,12 +1,11 @@
 """The adaptive strategy's first part: find the strongest path."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 
 import numpy as np
 
 from nfhil.codebook.beams import Beams
-from nfhil.codebook.cache import memory
 from nfhil.codebook.tree import wide_beams
 from nfhil.inference.next_probe import Prober
 from nfhil.inference.noise_and_level import open_scales, review_scales
@@ -14,26 +13,24 @@ from nfhil.inference.posterior import Posterior
 from nfhil.model.types import Reals
 from nfhil.strategies.protocol import Probes, Task
 
-MOST_READINGS = 512  # beyond these, spare readings refine the weights
+_MOST_READINGS = 512  # beyond these, spare readings refine the weights
 _SETTLED_GAIN = 0.99
 _UNBUDGETED_SWEEPS = 6  # with no budget, give up after this many times the opening sweep
 _RIVALS = 2
 _FEWEST_STEPS = 8
 
 
-def locate(
-    task: Task, readings: int | None, scale: Callable[[], float]
-) -> Generator[Probes, Reals, Posterior]:
+def locate(task: Task, readings: int | None) -> Generator[Probes, Reals, tuple[Posterior, float]]:
     """Use up to `readings`, and leave the rest if they are enough to refine the weights.
 
-    Powers arrive divided by `scale()`, which is known after the opening sweep.
+    Gives the belief, and the power that is 1 on its scale.
     """
-    sweep = _opening_sweep(task)
-    most = min(readings or max(_UNBUDGETED_SWEEPS * len(sweep), 80), MOST_READINGS)
+    sweep = opening_sweep(task)
+    most = min(readings or max(_UNBUDGETED_SWEEPS * len(sweep), 80), _MOST_READINGS)
     posterior = Posterior(task.array, task.region, most)
-    unexplained = yield Probes(sweep, "sweep", planned=task.budget)
-    noise_power = None if task.noise_power is None else min(task.noise_power / scale(), 1e6)
-    hunt = _Hunt(task, sweep, most, noise_power)
+    unexplained = yield Probes(sweep, "sweep", planned=task.budget, takes_any=True)
+    hunt = _Hunt(task, sweep, most)
+    unexplained = unexplained / hunt.scale
     # In a room one path never explains everything, so the belief may be slow to settle.
     has_room = readings is not None and readings - 4 * len(sweep) >= task.array.elements
     patience = max(2 * len(sweep), most // 8) if has_room else most
@@ -51,10 +48,10 @@ def locate(
         best = max(best, posterior, key=lambda found: found.level * found.best_beam()[1])
     if readings is not None and readings - (most - hunt.left) < task.array.elements / 2:
         yield from hunt.pursue(best, hunt.left, until_settled=False)
-    return best
+    return best, hunt.scale
 
 
-def _opening_sweep(task: Task) -> Beams:
+def opening_sweep(task: Task) -> Beams:
     """More wide beams find a weaker signal, and leave fewer readings to locate it."""
     beams_in_region = np.maximum(task.region.beamwidths(task.array.geometry)[:2], 1).prod()
     count = min(max(1.5 * math.sqrt(beams_in_region), 6), 64, max(2, (task.budget or math.inf) / 2 - 2))
@@ -62,11 +59,11 @@ def _opening_sweep(task: Task) -> Beams:
 
 
 class _Hunt:
-    def __init__(self, task: Task, sweep: Beams, readings: int, noise_power: float | None) -> None:
-        self.task, self.sweep, self.noise_power = task, sweep, noise_power
+    def __init__(self, task: Task, sweep: Beams, readings: int) -> None:
+        self.task, self.sweep, self.scale = task, sweep, task.evidence.scale
+        self.noise_power = None if task.noise_power is None else min(task.noise_power / self.scale, 1e6)
         self.left = readings - len(sweep)
-        key = ("prober", task.array.key, task.region)
-        self.prober = memory.fetch(key, lambda: Prober.build(task.array, task.region))
+        self.prober = Prober.of(task.array, task.region)
         self.peak_gains = np.ones(len(sweep))
 
     def open(self, posterior: Posterior, powers: Reals) -> None:
@@ -81,9 +78,10 @@ class _Hunt:
         next_review = posterior.count + 4
         for step in range(1, steps + 1):
             beam = self.task.array.realise(self.prober.choose(posterior, self.task.rng))
-            (power,) = yield Probes(beam, "locate", planned=self.task.budget)
+            (power,) = yield Probes(beam, "locate", planned=self.task.budget, takes_any=True)
             self.left -= 1
-            posterior.update(beam.weights[0], power)
+            # The cap keeps single precision finite if the opening sweep saw next to nothing.
+            posterior.update(beam.weights[0], min(power / self.scale, 1e12))
             if posterior.count >= next_review or step == steps:
                 review_scales(posterior, self.noise_power)
                 next_review = posterior.count + max(4, posterior.count // 3)

@@ -8,7 +8,7 @@ import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.errors import SignalError
-from nfhil.model.types import Complexes
+from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Task
 
 _REMEDY = "No calibration was saved. Keep the room still, and raise the signal, the window or --budget."
@@ -20,6 +20,8 @@ class MeasuredChannel:
     beam: Beams  # the one matched to it
     power: float  # as read for that beam
     check: dict[str, float]
+    variance: Reals  # (N,), of each entry
+    constant: complex = 0  # what arrives whatever the beam
     # Weights of 0 and 180 degrees give the same powers from a channel and from its mirror image.
     may_be_mirrored: bool = False
 

@@ -1,71 +1,99 @@
-"""Refine the element weights directly, so that reflections add to the beam."""
+"""Fit the whole channel, so that reflections add to the beam and element errors are undone."""
 
+import math
 from collections.abc import Generator
 
 import numpy as np
 import scipy.ndimage
 
 from nfhil import limits
-from nfhil.codebook.beams import Beams
+from nfhil.codebook.frontend import unit_norm
 from nfhil.inference.noise import Noise
 from nfhil.inference.phase_retrieval import ChannelFit, refit, retrieve, shaken_targets
+from nfhil.model.geometry import Geometry
 from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Task
 
 _ROUNDS = 6
 _STEPS_PER_ROUND = 10
+_UNBUDGETED_ROUNDS = 10  # each of one reading for each element
+_SETTLED_LIKENESS, _EXPLAINED_WITHIN = 0.95, 0.3
 
 
-def refine_weights(
-    task: Task, direct: Complexes, noise: Noise, weights: Complexes, amplitudes: Reals, readings: int
-) -> Generator[Probes, Reals, tuple[Beams, Noise]]:
+def refine_channel(
+    task: Task, direct: Complexes, constant: complex, noise: Noise, readings: int | None
+) -> Generator[Probes, Reals, tuple[Complexes, complex, Noise]]:
     """Spend `readings` on the channel, starting from the `direct` path (N,) and the readings so far.
 
-    The channel is fitted as a spectrum of directions around the direct path, and each direction's prior
-    is learned from the fit. A room has few strong directions; an empty one shrinks back to one.
+    With None, it goes on until a round no longer changes the fit.
     """
-    array, geometry = task.array, task.array.geometry
-    plane = (geometry.rows, geometry.columns)
-    carrier = np.exp(1j * np.angle(direct))
-
-    def spectrum(rows: Complexes) -> Complexes:
-        return np.fft.fft2((rows * carrier).reshape(-1, *plane), norm="ortho").reshape(len(rows), -1)
-
-    def channel_of(fit: ChannelFit) -> Complexes:
-        return carrier * np.fft.fft2(fit.channel.reshape(plane), norm="ortho").ravel()
-
-    start = np.fft.ifft2(abs(direct).reshape(plane), norm="ortho").ravel().astype(complex)
-    fit = ChannelFit(start, np.zeros(array.elements), noise)
-    sensing = spectrum(weights)
+    array, (weights, amplitudes, scale) = task.array, task.evidence.readings()
+    basis = _Spectrum(array.geometry, direct)
+    start = basis.unknowns(direct, constant) / math.sqrt(scale)
+    fit, sensing = ChannelFit(start, np.zeros(len(start)), noise.scaled(1 / scale)), basis.sensing(weights)
     remembered = min(max(32 * array.elements, 1024), limits.BATCH_WEIGHTS // 8 // array.elements)
-    batch = min(-(-readings // _ROUNDS), remembered // 2)
-    for first in range(0, readings, batch):
-        beams = array.realise(shaken_targets(array, channel_of(fit), min(batch, readings - first), task.rng))
-        powers = yield Probes(beams, "reflections", planned=task.budget)
-        sensing = np.concatenate([sensing, spectrum(beams.weights)])[-remembered:]
-        amplitudes = np.concatenate([amplitudes, np.sqrt(powers)])[-remembered:]
-        fit = _fit_room(sensing, amplitudes, fit, plane)
+    batch = max(array.elements, 16) if readings is None else min(-(-readings // _ROUNDS), remembered // 2)
+    total = readings or _UNBUDGETED_ROUNDS * batch
+    for first in range(0, total, batch):
+        before, earlier = basis.channel(fit.channel)[0], fit
+        beams = array.realise(shaken_targets(array, before, min(batch, total - first), task.rng))
+        powers = yield Probes(beams, "whole channel", planned=task.budget, takes_any=True)
+        sensing = np.concatenate([sensing, basis.sensing(beams.weights)])[-remembered:]
+        amplitudes = np.concatenate([amplitudes, np.sqrt(powers / scale)])[-remembered:]
+        fit = _fit_room(sensing, amplitudes, fit, basis.plane)
         if 2.5 * array.elements < len(amplitudes) < 8 * array.elements:
             # The fit may sit in a local minimum, so a fresh start gets to challenge it.
             fresh = ChannelFit(retrieve(sensing, amplitudes, task.rng), fit.variance, fit.noise)
-            fresh = _fit_room(sensing, amplitudes, fresh, plane)
+            fresh = _fit_room(sensing, amplitudes, fresh, basis.plane)
             fit = fresh if fresh.noise.spread < 0.9 * fit.noise.spread else fit
-    return array.realise(channel_of(fit).conj()), fit.noise
+        likeness = abs(np.vdot(unit_norm(before), unit_norm(basis.channel(fit.channel)[0]))) ** 2
+        # What the earlier fit missed of this round, noise included, against the channel's mean sidelobe.
+        missed = np.mean((amplitudes[-batch:] - earlier.amplitudes(sensing[-batch:])) ** 2)
+        is_explained = 2 * missed < _EXPLAINED_WITHIN * np.mean(abs(before) ** 2)
+        is_plenty = len(amplitudes) > 6 * array.elements
+        if readings is None and likeness > _SETTLED_LIKENESS and (is_explained or is_plenty):
+            break
+    return *basis.channel(fit.channel * math.sqrt(scale)), fit.noise.scaled(scale)
+
+
+class _Spectrum:
+    """The channel as a spectrum of directions around the direct path. A room has few strong ones.
+
+    On a surface, the constant path is one more unknown, at the end.
+    """
+
+    def __init__(self, geometry: Geometry, direct: Complexes) -> None:
+        self.plane, self._has_constant = (geometry.rows, geometry.columns), geometry.is_surface
+        strengths = abs(unit_norm(direct)) * math.sqrt(len(direct))
+        self._carrier = np.maximum(strengths, 0.2) * np.exp(1j * np.angle(direct))
+
+    def sensing(self, weights: Complexes) -> Complexes:
+        rows = np.fft.fft2((weights * self._carrier).reshape(-1, *self.plane), norm="ortho")
+        return np.column_stack([rows.reshape(len(rows), -1), np.ones((len(rows), int(self._has_constant)))])
+
+    def unknowns(self, channel: Complexes, constant: complex) -> Complexes:
+        spectrum = np.fft.ifft2((channel / self._carrier).reshape(self.plane), norm="ortho").ravel()
+        return np.append(spectrum, [constant] * self._has_constant).astype(complex)
+
+    def channel(self, unknowns: Complexes) -> tuple[Complexes, complex]:
+        spectrum, constant = np.split(unknowns, [len(self._carrier)])
+        return self._carrier * np.fft.fft2(spectrum.reshape(self.plane), norm="ortho").ravel(), constant.sum()
 
 
 def _fit_room(sensing: Complexes, amplitudes: Reals, fit: ChannelFit, plane: tuple[int, int]) -> ChannelFit:
     # The prior starts wide each time: a direction that an earlier fit dismissed could not grow back.
     prior = abs(fit.channel) ** 2 + np.mean(abs(fit.channel) ** 2) + 1e-30
+    directions = slice(math.prod(plane))
     for step in range(_STEPS_PER_ROUND):
         fit = refit(sensing, amplitudes, fit, prior)
         if step >= 2:
-            prior = _learn_prior(fit, prior, plane)
+            determined = np.clip(1 - fit.variance / prior, 1e-3, 1)
+            prior[directions] = _learn_prior(abs(fit.channel[directions]) ** 2, determined[directions], plane)
     return fit
 
 
-def _learn_prior(fit: ChannelFit, prior: Reals, plane: tuple[int, int]) -> Reals:
+def _learn_prior(power: Reals, determined: Reals, plane: tuple[int, int]) -> Reals:
     """Each direction's power over how far the readings determine it, pooled with its neighbours'."""
-    power, determined = abs(fit.channel) ** 2, np.clip(1 - fit.variance / prior, 1e-3, 1)
     main = power.argmax()
     strongest, power[main] = power[main], 0
 

@@ -1,0 +1,133 @@
+"""Beams and warnings where the model does not fit. `python -m benchmarks.mismatch`"""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import joblib
+import numpy as np
+
+from benchmarks.common import scratch
+from benchmarks.rough_array import RoughArray
+from nfhil.bench.load import Bench, load_bench
+from nfhil.inference.doubts import judge
+from nfhil.inference.outcome import Outcome
+from nfhil.model.geometry import Position
+from nfhil.sim.channel import Channel
+from nfhil.sim.lab import noise_source, seeded_channel
+from nfhil.strategies.protocol import Task
+from nfhil.strategies.registry import find_strategy
+from nfhil.strategies.runner import drive
+
+Scene = Callable[[Path, int], tuple[Bench, Channel]]
+
+
+def simulated(name: str, varied: dict[str, list[float]], folder: Path, user: int) -> tuple[Bench, Channel]:
+    """Each user has another array, and the next of each list of values."""
+    flaws = {key: values[user % len(values)] for key, values in varied.items()}
+    bench = load_bench(name).changed(simulation=flaws | {"hardware_seed": user})
+    return bench, seeded_channel(bench, user)
+
+
+def outside(folder: Path, user: int) -> tuple[Bench, Channel]:
+    bench, rng = load_bench("lab64"), np.random.default_rng(user)
+    beside = Position(rng.choice([-1, 1]) * rng.uniform(60, 85), rng.uniform(1, 6))
+    too_near = Position(rng.uniform(-60, 60), rng.uniform(0.2, 1))
+    return bench, seeded_channel(bench, user, beside if user % 2 else too_near)
+
+
+def rough(with_manifold: bool, folder: Path, user: int) -> tuple[Bench, Channel]:
+    """The best beam reads 20 dB above the noise."""
+    array, angle = RoughArray(user // 10), np.random.default_rng(user).uniform(-69, 69)
+    bench, row = load_bench(array.write_bench(folder, with_manifold=with_manifold)), array.response(angle)
+    noise_power = abs(bench.array.match(row).weights[0] @ row) ** 2 / 100
+    return bench, Channel(Position(angle, 3), row, noise_power, np.zeros((0, 3)), np.zeros(0), np.ones(0))
+
+
+SCENES: dict[str, Scene] = {
+    "ideal, 10 dB": partial(simulated, "lab64", {}),
+    "ideal, 0 dB": partial(simulated, "lab64", {"snr_db": [0]}),
+    "phase errors": partial(
+        simulated, "lab64", {"phase_error_deg": [20, 45, 70, 95, 120, 180], "gain_error_db": [1]}
+    ),
+    "ripple, coupling, positions": partial(
+        simulated,
+        "lab64",
+        {"pattern_ripple_db": [1, 2, 4, 6], "coupling_db": [-20, -12, -8], "position_error_m": [0.0005]},
+    ),
+    "rooms": partial(
+        simulated, "lab64", {"reflections": [2, 6, 20], "reflected_share": [0.1, 0.3, 0.5, 0.7]}
+    ),
+    "outside the region": outside,
+    "surface with a bypass": partial(
+        simulated, "opensource-ris", {"bypass_db": [-14, -10, -6, -2, 2], "feed_taper_db": [3, 6]}
+    ),
+    "rough array, line model": partial(rough, False),
+    "rough array, manifold": partial(rough, True),
+}
+SEARCHES = [("hierarchical", None), ("adaptive", 16), ("adaptive", 32), ("adaptive", None)]
+
+
+@dataclass(frozen=True)
+class Trial:
+    loss_db: float
+    is_placed: bool  # the estimate is within a beamwidth of the receiver
+    task: Task
+    outcome: Outcome
+
+
+def one_trial(scene: Scene, folder: Path, strategy: str, budget: int | None, user: int) -> Trial:
+    """Half of the users state the noise power."""
+    (bench, channel), noise = scene(folder, user), noise_source(user)
+    task = bench.task(user, budget, channel.noise_power if noise.random() < 0.5 else None)
+    outcome, _ = drive(
+        find_strategy(strategy), task, lambda probes: channel.read(probes.beams.weights, noise)
+    )
+    error = (outcome.estimate.point - channel.position.point) * bench.array.geometry.resolving_power
+    return Trial(
+        channel.loss_db(outcome.beam.weights[0], bench.array), abs(error[:2]).max() < 1, task, outcome
+    )
+
+
+def _figures(name: str, strategy: str, budget: int | None, users: range) -> np.ndarray:
+    with scratch() as folder:
+        trials = (one_trial(SCENES[name], folder, strategy, budget, user) for user in users)
+        return np.array(
+            [
+                (
+                    trial.loss_db,
+                    trial.task.evidence.count,
+                    bool(judge(trial.task, trial.outcome, trial.task.evidence.readings()).warnings),
+                    trial.is_placed,
+                )
+                for trial in trials
+            ]
+        )
+
+
+def _warned(figures: np.ndarray) -> str:
+    loss_db, _, is_warned, is_placed = figures.T
+    kinds = {
+        "over 3 dB": loss_db > 3,
+        "within 1 dB": loss_db < 1,
+        "and placed": (loss_db < 1) & (is_placed > 0),
+    }
+    return ", ".join(f"{kind} {is_warned[chosen].sum():.0f}/{chosen.sum()}" for kind, chosen in kinds.items())
+
+
+def main(users: range) -> None:
+    cases = [(name, *search) for name in SCENES for search in SEARCHES]
+    results = joblib.Parallel(-1)(joblib.delayed(_figures)(*case, users) for case in cases)
+    for (name, strategy, budget), figures in zip(cases, results, strict=True):
+        loss_db, readings = figures.T[:2]
+        print(
+            f"{name}, {strategy} {budget or ''}: {readings.mean():.0f} readings, gain "
+            f"{np.mean(10 ** (-loss_db / 10)):.2f}. Warned of: {_warned(figures)}"
+        )
+    print(f"In all, warned of: {_warned(np.concatenate(results))}")
+
+
+if __name__ == "__main__":
+    main(range(1000, 1000 + int(sys.argv[1] if sys.argv[1:] else 120)))

@@ -1,0 +1,112 @@
+"""The array's model, from the keys of [array] and the files that they name."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nfhil.bench.manifold_file import read_manifold
+from nfhil.bench.settings import ArraySettings, RegionSettings
+from nfhil.errors import InputError
+from nfhil.files.locate import user_path
+from nfhil.files.tables import read_columns
+from nfhil.model.geometry import LIGHT_M_S, Geometry, Position
+from nfhil.model.grid import Region
+from nfhil.model.manifold import Manifold
+from nfhil.model.pattern import Pattern
+from nfhil.model.types import Reals
+
+_LEAST_AGREEMENT = 0.5
+
+
+def fill_in(content: dict[str, Any], folder: Path) -> None:
+    """A bench may leave the count of elements, and with a manifold the ranges, to its files."""
+    array, region = content.get("array"), content.get("region")
+    if not isinstance(array, dict) or not isinstance(region, dict):
+        return
+    if isinstance(name := array.get("positions"), str) and "elements" not in array:
+        array["elements"] = _read_positions(user_path(name, folder)).shape[1]
+    if isinstance(name := array.get("manifold"), str) and not ("elements" in array and "range_m" in region):
+        points, responses = read_manifold(user_path(name, folder))
+        ranges_m = 1 / points[:, 2] if points[:, 2].all() else np.ones(1)
+        array.setdefault("elements", responses.shape[1])
+        region.setdefault("range_m", [float(ranges_m.min()), float(ranges_m.max())])
+
+
+def geometry_of(array: ArraySettings, folder: Path) -> Geometry:
+    wavelength_m, positions = LIGHT_M_S / array.frequency_hz, None
+    if array.positions is not None:
+        xyz_m = _read_positions(path := user_path(array.positions, folder))
+        _require_count(path, xyz_m.shape[1], array.shape[0] * array.shape[1])
+        nearest = np.linalg.norm(np.diff(xyz_m), axis=0).min() / wavelength_m
+        if not 0.01 <= nearest <= 20:
+            raise InputError(
+                f"The nearest two consecutive elements of {path} are {nearest:.3g} wavelengths apart.",
+                "Give each its own place, in metres.",
+            )
+        positions = tuple(map(tuple, xyz_m.tolist()))
+    feed = None if array.feed_m is None else tuple(array.feed_m)
+    patterns = (_pattern(given, folder) for given in (array.element_pattern, array.feed_pattern))
+    nominal = Geometry(*array.shape, wavelength_m, array.spacings_m, feed, positions, *patterns)
+    return nominal if array.manifold is None else measured(nominal, user_path(array.manifold, folder))
+
+
+def measured(nominal: Geometry, path: Path) -> Manifold:
+    table = read_manifold(path)
+    _require_count(path, table.responses.shape[1], nominal.elements)
+    manifold = Manifold(**{key.name: getattr(nominal, key.name) for key in fields(Geometry)}, table=table)
+    if manifold.agreement < _LEAST_AGREEMENT:
+        raise InputError(
+            f"Neighbouring rows of {path} have only {manifold.agreement:.0%} of their power in common, so "
+            "nothing can be said of the places between them.",
+            "Measure at finer steps, or with less noise.",
+        )
+    return manifold
+
+
+def region_of(settings: RegionSettings, geometry: Geometry) -> Region:
+    """With a manifold, it is cut to the places that were measured."""
+    elevation = settings.elevation_deg or [0.0, 0.0]
+    if geometry.steers_elevation and settings.elevation_deg is None:
+        raise InputError("A planar array needs region.elevation_deg.", "[0, 0] keeps to the horizon.")
+    if not geometry.steers_elevation and any(elevation):
+        raise InputError("This array cannot steer in elevation.", "Remove region.elevation_deg.")
+    ends = {"angle_deg": settings.angle_deg, "range_m": settings.range_m, "elevation_deg": elevation}
+    if isinstance(geometry, Manifold):
+        corners = [vars(Position.at(corner)) for corner in geometry.span]
+        for name, is_measured in zip(("angle_deg", "elevation_deg", "range_m"), geometry.axes, strict=True):
+            low, high = sorted(round(corner[name], 9) for corner in corners)
+            if is_measured and (ends[name][0] > high or ends[name][1] < low):
+                raise InputError(
+                    f"region.{name} lies outside the {low:g} to {high:g} that array.manifold holds.",
+                    "Correct the region, or measure there.",
+                )
+            if is_measured:
+                ends[name] = [max(ends[name][0], low), min(ends[name][1], high)]
+    return Region(*((low, high) for low, high in ends.values()))
+
+
+def _read_positions(path: Path) -> Reals:
+    columns = read_columns(path, "x_m", "x_m,y_m")
+    if "y_m" not in columns:
+        raise InputError(f"{path} has no 'y_m' column of numbers.", "Add one; for a line, it is all 0.")
+    return np.array([columns.get(name, [0.0] * len(columns["x_m"])) for name in ("x_m", "y_m", "z_m")])
+
+
+def _pattern(given: float | str | None, folder: Path) -> Pattern | None:
+    if not isinstance(given, str):
+        return None if given is None else Pattern.cosine(given)
+    path = user_path(given, folder)
+    columns = read_columns(path, "angle_deg", "angle_deg,gain_db")
+    gain_db = columns.get("gain_db") or columns.get("gain_dbi")
+    if gain_db is None or len(set(columns["angle_deg"])) < 2:
+        raise InputError(f"{path} has no 'gain_db' at two angles or more.", "Give one cut through the axis.")
+    return Pattern.of_cut((np.array(columns["angle_deg"]) + 180) % 360 - 180, np.array(gain_db))
+
+
+def _require_count(path: Path, found: int, wanted: int) -> None:
+    if found != wanted:
+        raise InputError(
+            f"{path} holds {found} elements, and array.elements is {wanted}.", "Correct one of the two."
+        )

@@ -1,0 +1,56 @@
+"""The readings of a search, as the fits take them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nfhil.codebook.beams import Beams
+from nfhil.model.types import Complexes, Reals
+
+_EVENLY_KEPT, _STRONGEST_KEPT = 768, 32
+
+
+class Readings(NamedTuple):
+    weights: Complexes  # (M, N)
+    amplitudes: Reals  # (M,); the strongest is 1
+    scale: float  # the power that an amplitude of 1 stands for
+
+
+class Evidence:
+    """An evenly thinned sample of the readings, with the strongest and the weakest, in bounded memory."""
+
+    def __init__(self) -> None:
+        self.count, self._stride = 0, 1
+        self._even: dict[int, tuple[float, Complexes]] = {}
+        self._strong: dict[int, tuple[float, Complexes]] = {}
+        self.strongest: tuple[float, Beams] | None = None
+        self.weakest: tuple[float, Beams] | None = None
+
+    def add(self, beams: Beams, powers: Reals) -> None:
+        def numbered(rows: np.ndarray) -> dict[int, tuple[float, Complexes]]:
+            return {
+                self.count + row: (float(powers[row]), beams.weights[row].astype(np.complex64))
+                for row in rows
+            }
+
+        self._even |= numbered(np.arange(-self.count % self._stride, len(powers), self._stride))
+        self._strong |= numbered(np.argsort(powers)[-_STRONGEST_KEPT:])
+        self._strong = dict(sorted(self._strong.items(), key=lambda item: item[1][0])[-_STRONGEST_KEPT:])
+        self.count += len(powers)
+        while len(self._even) > _EVENLY_KEPT:
+            self._stride *= 2
+            self._even = {number: kept for number, kept in self._even.items() if number % self._stride == 0}
+        if self.strongest is None or powers.max() > self.strongest[0]:
+            self.strongest = float(powers.max()), beams[powers.argmax()]
+        if self.weakest is None or powers.min() < self.weakest[0]:
+            self.weakest = float(powers.min()), beams[powers.argmin()]
+
+    @property
+    def scale(self) -> float:
+        """The strongest power, unless that is 0."""
+        return (self.strongest[0] if self.strongest else 0) or 1.0
+
+    def readings(self) -> Readings:
+        kept = self._even | self._strong
+        powers, weights = zip(*(kept[number] for number in sorted(kept)), strict=True)
+        return Readings(np.array(weights), np.sqrt(np.array(powers, float) / self.scale), self.scale)

@@ -1,0 +1,36 @@
+"""Each element's gain and phase error, as a calibration holds them."""
+
+from typing import Any
+
+import numpy as np
+
+from nfhil.model.types import Complexes, Reals
+
+_WEAK_BELOW, _SURELY_SILENT = 0.35, 0.03  # of the median element's amplitude
+
+
+def describe_errors(gains: Complexes, variance: Reals | float = 0.0) -> dict[str, Any]:
+    """Against the median element. One counts as dead only if nothing at all was heard of it."""
+    median = max(float(np.median(abs(gains))), 1e-6 * float(abs(gains).max()), 1e-300)
+    gains, deviation = gains / median * np.exp(-1j * np.angle(gains.sum())), np.sqrt(variance) / median
+    is_weak = abs(gains) < _WEAK_BELOW
+    is_dead = is_weak & (abs(gains) < np.maximum(2.5 * deviation, _SURELY_SILENT))
+    return {
+        "gain_db": (20 * np.log10(np.clip(abs(gains), 1e-3, 1e3))).round(3).tolist(),
+        "phase_deg": np.angle(gains, deg=True).round(2).tolist(),
+        "dead_elements": np.flatnonzero(is_dead).tolist(),
+        "weak_elements": np.flatnonzero(is_weak & ~is_dead).tolist(),
+    }
+
+
+def error_warnings(errors: dict[str, Any]) -> list[str]:
+    findings = {
+        "dead_elements": "could not be heard at all",
+        "weak_elements": "are over 9 dB below the median",
+    }
+    return [
+        f"These elements, counted from 0, {finding} at this spot: {', '.join(map(str, errors[key]))}. Each "
+        f"may be faulty, or only have a null in this direction: calibrate at another spot to tell."
+        for key, finding in findings.items()
+        if errors[key]
+    ]
