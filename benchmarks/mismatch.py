@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -13,11 +12,9 @@ from benchmarks.common import scratch
 from benchmarks.rough_array import RoughArray
 from nfhil.bench.load import Bench, load_bench
 from nfhil.inference.doubts import judge
-from nfhil.inference.outcome import Outcome
 from nfhil.model.geometry import Position
 from nfhil.sim.channel import Channel
 from nfhil.sim.lab import noise_source, seeded_channel
-from nfhil.strategies.protocol import Task
 from nfhil.strategies.registry import find_strategy
 from nfhil.strategies.runner import drive
 
@@ -70,63 +67,41 @@ SCENES: dict[str, Scene] = {
 SEARCHES = [("hierarchical", None), ("adaptive", 16), ("adaptive", 32), ("adaptive", None)]
 
 
-@dataclass(frozen=True)
-class Trial:
-    loss_db: float
-    is_placed: bool  # the estimate is within a beamwidth of the receiver
-    task: Task
-    outcome: Outcome
-
-
-def one_trial(scene: Scene, folder: Path, strategy: str, budget: int | None, user: int) -> Trial:
-    """Half of the users state the noise power."""
+def _trial(
+    scene: Scene, folder: Path, strategy: str, budget: int | None, user: int
+) -> tuple[float, int, bool]:
+    """The loss, the readings, and whether there was a warning. Half of the users state the noise power."""
     (bench, channel), noise = scene(folder, user), noise_source(user)
     task = bench.task(user, budget, channel.noise_power if noise.random() < 0.5 else None)
-    outcome, _ = drive(
+    outcome, used = drive(
         find_strategy(strategy), task, lambda probes: channel.read(probes.beams.weights, noise)
     )
-    error = (outcome.estimate.point - channel.position.point) * bench.array.geometry.resolving_power
-    return Trial(
-        channel.loss_db(outcome.beam.weights[0], bench.array), abs(error[:2]).max() < 1, task, outcome
-    )
+    warnings = [*outcome.warnings, *judge(task, outcome, task.evidence.readings()).warnings]
+    return channel.loss_db(outcome.beam.weights[0], bench.array), used, bool(warnings)
 
 
-def _figures(name: str, strategy: str, budget: int | None, users: range) -> np.ndarray:
+def _trials(name: str, strategy: str, budget: int | None, users: range) -> np.ndarray:
     with scratch() as folder:
-        trials = (one_trial(SCENES[name], folder, strategy, budget, user) for user in users)
-        return np.array(
-            [
-                (
-                    trial.loss_db,
-                    trial.task.evidence.count,
-                    bool(judge(trial.task, trial.outcome, trial.task.evidence.readings()).warnings),
-                    trial.is_placed,
-                )
-                for trial in trials
-            ]
-        )
+        return np.array([_trial(SCENES[name], folder, strategy, budget, user) for user in users])
 
 
-def _warned(figures: np.ndarray) -> str:
-    loss_db, _, is_warned, is_placed = figures.T
-    kinds = {
-        "over 3 dB": loss_db > 3,
-        "within 1 dB": loss_db < 1,
-        "and placed": (loss_db < 1) & (is_placed > 0),
-    }
-    return ", ".join(f"{kind} {is_warned[chosen].sum():.0f}/{chosen.sum()}" for kind, chosen in kinds.items())
+def _warned(trials: np.ndarray) -> str:
+    loss_db, _, is_warned = trials.T
+    return " | ".join(
+        f"{is_warned[chosen].sum():.0f} of {chosen.sum()}" for chosen in (loss_db > 3, loss_db < 1)
+    )
 
 
 def main(users: range) -> None:
-    cases = [(name, *search) for name in SCENES for search in SEARCHES]
-    results = joblib.Parallel(-1)(joblib.delayed(_figures)(*case, users) for case in cases)
-    for (name, strategy, budget), figures in zip(cases, results, strict=True):
-        loss_db, readings = figures.T[:2]
-        print(
-            f"{name}, {strategy} {budget or ''}: {readings.mean():.0f} readings, gain "
-            f"{np.mean(10 ** (-loss_db / 10)):.2f}. Warned of: {_warned(figures)}"
-        )
-    print(f"In all, warned of: {_warned(np.concatenate(results))}")
+    """For each scene: each search's gain (readings); then the warnings on losses over 3 dB, and under 1."""
+    jobs = (joblib.delayed(_trials)(name, *search, users) for name in SCENES for search in SEARCHES)
+    results = np.array(joblib.Parallel(-1)(jobs)).reshape(len(SCENES), len(SEARCHES), -1, 3)
+    for name, scene in zip(SCENES, results, strict=True):
+        gains = (f"{np.mean(10 ** (-loss_db / 10)):.2f} ({used.mean():.0f})" for loss_db, used, _ in scene.mT)
+        print(f"| {name} | {' | '.join(gains)} | {_warned(scene.reshape(-1, 3))} |")
+    print(f"In all: {_warned(results.reshape(-1, 3))}")
+    surface = results[list(SCENES).index("surface with a bypass")]
+    print(f"Within 1 dB on the surface: {(surface[..., 0] < 1).mean(axis=1).round(3)}")
 
 
 if __name__ == "__main__":

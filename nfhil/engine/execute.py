@@ -16,7 +16,7 @@ from nfhil.engine.opening import open_rig
 from nfhil.engine.recorder import Observer, Recorder
 from nfhil.errors import NfhilError, SignalError
 from nfhil.files.atomic import write_json
-from nfhil.inference.doubts import judge, reported_estimate
+from nfhil.inference.doubts import judge
 from nfhil.inference.outcome import Outcome
 from nfhil.model.geometry import Position
 from nfhil.store import folder as folders
@@ -170,7 +170,7 @@ class _Run:
             with recorder.timed("final check"), one_thread():
                 verdict = judge(self._task, outcome, evidence.readings(), level.spread if level else None)
             warnings += verdict.warnings
-            estimate = reported_estimate(array, estimate, verdict.model_fits)
+            estimate = verdict.estimate
             details = details | {"model_fits": verdict.model_fits}
         return Result(
             strategy=self._plan.strategy,

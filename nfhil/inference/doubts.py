@@ -29,7 +29,6 @@ _CAUSES = (
     "The array may need calibration (`nfhil calibrate`) or a manifold; or reflections or noise are strong, "
     "or the receiver is outside the region."
 )
-NO_PLACE = f"The beam seems good, but the model does not fit, so the position means little. {_CAUSES}"
 _FEWEST_READINGS = 6
 _MOST_WEIGHTS = 1 << 19  # points x elements, for each set of points
 _MOST_FITS = 1 << 24  # points x readings x constants
@@ -43,23 +42,30 @@ _LEAST_OF_PATH = 0.2  # a beam with less of its estimate's path does not bear th
 
 class Verdict(NamedTuple):
     warnings: list[str]
+    estimate: Estimate | None  # the strategy's, less what the readings do not support
     model_fits: bool = True
     chance_of_loss: float = 0.0
 
 
 def judge(task: Assumptions, outcome: Outcome, readings: Readings, spread: float | None = None) -> Verdict:
-    """`spread` is that of the final beam's amplitude, if readings apart from the search have shown a
-    signal."""
-    array, final = task.array, outcome.beam.weights[0]
+    """`spread` is that of the final beam's amplitude, if readings apart from the search show a signal."""
+    verdict = _weigh(task, outcome, readings, spread)
+    return verdict._replace(
+        estimate=verdict.estimate and _supported(task.array, verdict.estimate, verdict.model_fits)
+    )
+
+
+def _weigh(task: Assumptions, outcome: Outcome, readings: Readings, spread: float | None) -> Verdict:
+    array, final, estimate = task.array, outcome.beam.weights[0], outcome.estimate
     if spread is None and _is_only_noise(task, readings):
-        return Verdict([NO_SIGNAL])
+        return Verdict([NO_SIGNAL], estimate, model_fits=False)
     if len(readings.amplitudes) < _FEWEST_READINGS or _are_alike(readings.weights, final):
-        return Verdict([])
+        return Verdict([], estimate)
     belief, shaped = _fit_anywhere(task, outcome, readings), fit_shape(array, readings, final.conj())
     path, stray = belief.best, stray_power(belief.best, readings, task.noise_power, spread)
     model_fits = stray.chance_above(_MISFIT_SHARE) < 0.9
     if spread is None and not _follows_the_beams(readings, min(path.misfit, _CHOSEN_TO_FIT * shaped.misfit)):
-        return Verdict([NO_SIGNAL], model_fits=False)
+        return Verdict([NO_SIGNAL], estimate, model_fits=False)
     if shaped.misfit < 0.8 * path.misfit and _likeness(path.channel, final) < 0.83 * _rounding_gain(array):
         # The strategy has left the model, so its own beam is the better guess at the channel.
         model_fits = False
@@ -71,20 +77,21 @@ def judge(task: Assumptions, outcome: Outcome, readings: Readings, spread: float
         gains = belief.draw(64, np.random.default_rng(0)).gains(final, array)
     expected = gains[:, None] / (1 + _STRAY_GATHERED * stray.shares)
     chance = float((expected < _WORRYING_GAIN).mean(axis=0) @ stray.chances)
+    verdict = Verdict([], estimate, model_fits, chance)
     if chance > _WORRYING_CHANCE:
-        return Verdict([_why_weak(task, path, float(gains.mean()), stray, model_fits)], model_fits, chance)
-    if outcome.estimate is None:
-        return Verdict([], model_fits, chance)
-    if _likeness(array.response(outcome.estimate.point), final) < _LEAST_OF_PATH * _rounding_gain(array):
-        return Verdict([NO_PLACE], False, chance)
-    twin = alias_of(task, outcome.estimate.point, readings.weights)
-    return Verdict([] if twin is None else [_ambiguous(twin)], model_fits, chance)
-
-
-def reported_estimate(array: FrontEnd, estimate: Estimate | None, model_fits: bool) -> Estimate | None:
-    """Deviations rest on the model. A range is unresolved if one a quarter nearer reads within 0.15 dB."""
+        return verdict._replace(warnings=[_why_weak(task, path, float(gains.mean()), stray, model_fits)])
     if estimate is None:
-        return None
+        return verdict
+    if _likeness(array.response(estimate.point), final) < _LEAST_OF_PATH * _rounding_gain(array):
+        # The beam is good, and owes next to nothing to the estimate. It may serve a place outside the region.
+        is_placed = _likeness(path.channel, final) > 0.7 * _rounding_gain(array)
+        return Verdict([], Estimate.at(path.point) if is_placed else None, is_placed and model_fits, chance)
+    twin = alias_of(task, estimate.point, readings.weights)
+    return verdict if twin is None else verdict._replace(warnings=[_ambiguous(twin)])
+
+
+def _supported(array: FrontEnd, estimate: Estimate, model_fits: bool) -> Estimate:
+    """Deviations rest on the model. A range is unresolved if one a quarter nearer reads within 0.15 dB."""
     if not model_fits:
         estimate = replace(estimate, angle_std_deg=None, range_std_m=None, elevation_std_deg=None)
     if not array.geometry.knows_range:

@@ -37,7 +37,7 @@ def describe_result(result: Result) -> dict[str, str]:
             f"the fit explains {check['explained']:.0%} of {check['fresh_readings']} fresh readings"
         )
     if result.details.get("model_fits") is False:
-        lines["Model"] = "does not fit the readings, so the position is rough at best"
+        lines["Model"] = "does not fit the readings: calibrate, or give a manifold, for a true position"
     if (level_db := result.details.get("constant_path_db")) is not None:
         lines["Constant path"] = (
             f"{level_db:+.1f} dB against the surface's beam" if level_db > -25 else "negligible"

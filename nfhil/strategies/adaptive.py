@@ -89,7 +89,9 @@ def _one_path(task: Task, found: _Found) -> tuple[Path, StrayPower]:
 
 
 def _leaves_much_out(task: Task, found: _Found) -> bool:
-    if _one_path(task, found)[1].chance_above(_WORTH_GATHERING) > 0.75:
+    # A surface's probes crowd round its beam, where the feed's uneven light passes for stray power.
+    is_surface = task.array.geometry.is_surface
+    if not is_surface and _one_path(task, found)[1].chance_above(_WORTH_GATHERING) > 0.75:
         return True
     return judge(task, Outcome(found.beam, found.estimate), task.evidence.readings()).chance_of_loss > 0.6
 

@@ -29,19 +29,23 @@ def test_a_constant_power_is_no_signal(strategy, power):
 def test_unknown_element_phases_ask_for_calibration(strategy, knows_noise):
     for seed in range(5):
         meter = Meter(np.exp(2j * np.pi * np.random.default_rng(seed).random(64)), 20, seed=seed)
-        assert "calibration" in warnings(meter, strategy, noise_power=0.01 if knows_noise else None)
+        assert "calibration" in warnings(
+            meter, strategy, budget=80, noise_power=0.01 if knows_noise else None
+        )
 
 
 @pytest.mark.parametrize("angle", [-64, 68, 80])
 def test_a_receiver_outside_the_region_is_not_passed_off_as_found(strategy, angle):
-    assert "region" in warnings(Meter(spherical_wave(angle, 2), 25), strategy)
+    assert "region" in warnings(Meter(spherical_wave(angle, 2), 25), strategy, budget=40)
+    result = nfhil.train("lab64", strategy=strategy, measure=Meter(spherical_wave(angle, 2), 25))
+    assert result.warnings or result.estimate.angle_deg == pytest.approx(angle, abs=1)
 
 
 @pytest.mark.parametrize("bench", ["opensource-ris", "cn0566"])
 def test_a_clean_run_on_a_coarse_array_raises_no_alarm(strategy, bench):
     for seed in range(6):
         found = warnings(Meter(seeded_channel(load_bench(bench), seed).row, 20), strategy, bench)
-        assert "calibration" not in found
+        assert found == ""
 
 
 def test_a_mirror_image_is_named(strategy):

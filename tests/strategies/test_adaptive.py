@@ -84,3 +84,10 @@ def test_with_no_budget_it_fits_the_whole_channel_if_the_model_fails():
     result = adaptive(meter)
     assert meter.gain(result.weights) > 0.9
     assert (result.details["model_fits"], result.estimate.angle_std_deg, result.warnings) == (False, None, [])
+
+
+def test_a_good_beam_that_owes_nothing_to_a_place_comes_with_no_position():
+    meter = Meter(np.exp(2j * np.pi * np.random.default_rng(0).random(64)), 15)
+    result = adaptive(meter)
+    assert meter.gain(result.weights) > 0.9
+    assert (result.details["model_fits"], result.estimate) == (False, None)

@@ -18,7 +18,8 @@ LEVEL = "constant_path_db"  # in an outcome's details, once the path has been ac
 _MOST_READINGS = 64
 _NEGLIGIBLE = 10 ** (-30 / 20)  # against the beam: at the worst phase it costs half a decibel
 _SETTLED_GAIN = 0.985
-_FEWEST_READINGS, _FEWEST_OWN = 16, 6
+_FEWEST_READINGS = (16, 26)  # without a constant path, and with one; fewer leave too little to check the fit
+_FEWEST_OWN = 6
 _GUESSES, _CANDIDATES = 96, 48
 _MOST_POINTS, _POINTS_KEPT = 30_000, 1500
 _STAGE = "constant path"
@@ -59,7 +60,7 @@ def search_beside_constant(
     belief, last = _fit(task), first + (min(readings, _MOST_READINGS) if until_settled else readings)
     while evidence.count < last:
         guesses = belief.draw(_GUESSES, task.rng)
-        has_enough = evidence.count >= max(_FEWEST_READINGS, first + _FEWEST_OWN)
+        has_enough = evidence.count >= max(_FEWEST_READINGS[_is_notable(belief.best)], first + _FEWEST_OWN)
         if until_settled and has_enough and _is_settled(belief.best, guesses):
             break
         count = int(min(last - evidence.count, max(2, evidence.count // 10)))
@@ -83,7 +84,7 @@ def _readings_left(task: Task) -> float:
 
 
 def _is_notable(path: Path) -> bool:
-    return abs(path.constant) > max(_NEGLIGIBLE * path.size, 2.5 * path.constant_doubt)
+    return bool(abs(path.constant) > max(_NEGLIGIBLE * path.size, 2.5 * path.constant_doubt))
 
 
 def _fit(task: Task, earlier: PathBelief | None = None) -> PathBelief:
