@@ -10,8 +10,9 @@ from nfhil.errors import DeviceError, InputError, NfhilError, SignalError
 from nfhil.version import __version__
 
 if TYPE_CHECKING:
-    from nfhil.api import calibrate, compare, open_bench, train
-    from nfhil.devices.interfaces import Board, Meter
+    from nfhil.api.campaigns import experiment, scan
+    from nfhil.api.training import calibrate, compare, open_bench, train
+    from nfhil.devices.interfaces import Board, Meter, Positioner
     from nfhil.engine.session import Session
     from nfhil.inference.outcome import Estimate
     from nfhil.model.geometry import Position
@@ -27,6 +28,7 @@ __all__ = [
     "Meter",
     "NfhilError",
     "Position",
+    "Positioner",
     "Result",
     "Run",
     "Session",
@@ -35,17 +37,22 @@ __all__ = [
     "__version__",
     "calibrate",
     "compare",
+    "experiment",
     "load_run",
     "open_bench",
+    "scan",
     "train",
 ]
 
 # Imported on first use, so that `nfhil --help` does not wait for NumPy.
 _HOMES = {
-    "calibrate": "api",
-    "compare": "api",
-    "open_bench": "api",
-    "train": "api",
+    "calibrate": "api.training",
+    "compare": "api.training",
+    "open_bench": "api.training",
+    "train": "api.training",
+    "scan": "api.campaigns",
+    "experiment": "api.campaigns",
+    "Positioner": "devices.interfaces",
     "Board": "devices.interfaces",
     "Meter": "devices.interfaces",
     "Position": "model.geometry",

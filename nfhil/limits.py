@@ -9,6 +9,7 @@ GRID_POINTS = 1 << 24
 BATCH_WEIGHTS = 1 << 26  # beams x elements held at once
 CODEBOOK_WEIGHTS = 1 << 27  # codewords x elements in a whole designed codebook
 MEASUREMENTS = 100_000_000
+PLACES = 100_000
 MESSAGE_BYTES = 64 << 20
 PMT_DEPTH = 32
 PMT_ITEMS = 100_000

@@ -64,6 +64,13 @@ class DeviceRig(ABC):
     def require_fixed_gain(self, strong: Beams) -> None:
         """Raise if automatic gain control is on. It takes a while, so a run asks only when in doubt."""
 
+    @property
+    def restarts(self) -> int:
+        return self._levels.restarts
+
+    def new_scene(self) -> None:
+        self._levels.new_scene()
+
     def warn(self, warning: str) -> None:
         if warning not in self.warnings:
             self.warnings.append(warning)
@@ -89,9 +96,7 @@ class DeviceRig(ABC):
     def _scaled(self, reading: Reading) -> Reading:
         if reading.clipped:
             self.warn(CLIPPING)
-        scale = self._levels.scale
-        field = None if reading.field is None else reading.field * scale**0.5
-        return replace(reading, power=reading.power * scale, field=field)
+        return reading.scaled(self._levels.scale)
 
     def level(self, beam: Beams) -> Level:
         def attempt() -> Level:

@@ -16,7 +16,7 @@ Measure = Callable[[Complexes], float]
 
 
 class RigWithoutDevices(ABC):
-    is_coherent = False
+    is_coherent, restarts = False, 0
 
     def __init__(self) -> None:
         self.setup_readings = 0
@@ -24,6 +24,9 @@ class RigWithoutDevices(ABC):
 
     def prepare(self) -> None:
         return  # there is no delay to measure
+
+    def new_scene(self) -> None:
+        return  # it keeps no levels
 
     @abstractmethod
     def level(self, beam: Beams) -> Level: ...

@@ -14,7 +14,7 @@ class Levels:
     """Readings are multiplied by `scale`. `read(beam)` must give a level that is scaled already."""
 
     def __init__(self, note: Note, warn: Callable[[str], None]) -> None:
-        self.scale = 1.0
+        self.scale, self.restarts = 1.0, 0
         self.start: Reference | None = None  # a strong beam, from before the first reading
         self._strongest: Reference | None = None
         self._note, self._warn = note, warn
@@ -27,7 +27,11 @@ class Levels:
         """For a search that starts again."""
         self.scale, self.start, self._strongest = 1.0, None, None
 
+    def new_scene(self) -> None:
+        self.start = self._strongest = None
+
     def after_restart(self, read: Callable[[Beams], Level]) -> None:
+        self.restarts += 1
         if self._strongest is None:
             self.start = None  # no reading depends on the old scale
         else:

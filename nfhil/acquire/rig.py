@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -35,6 +35,10 @@ class Reading:
     field: complex | None = None  # from a coherent meter; the power is its squared size
     pose: Position | None = None  # where a positioner had the receiver
 
+    def scaled(self, scale: float) -> "Reading":
+        field = None if self.field is None else self.field * scale**0.5
+        return replace(self, power=self.power * scale, field=field)
+
 
 @dataclass(frozen=True)
 class Level:
@@ -65,18 +69,27 @@ class StartAgain(SignalError):
     """The readings so far do not compare with those to come, though the bench is now fit to use."""
 
 
-class Rig(Protocol):
+class Reader(Protocol):
+    def read(self, beams: Beams, first: int) -> Iterator[Reading]:
+        """Each beam's reading in turn; `first` is the number of readings before these."""
+
+
+class Rig(Reader, Protocol):
     warnings: list[str]
     is_coherent: bool  # its readings have a `field`; known once it is prepared
 
     @property
     def setup_readings(self) -> int: ...
 
+    @property
+    def restarts(self) -> int:
+        """How often it has had to set itself up, each time perhaps with another gain."""
+
     def prepare(self) -> None:
         """Whatever must be measured before the first reading."""
 
-    def read(self, beams: Beams, first: int) -> Iterator[Reading]:
-        """Each beam's reading in turn; `first` is the number of readings before these."""
+    def new_scene(self) -> None:
+        """The receiver has been moved, so no earlier beam's level holds."""
 
     def level(self, beam: Beams) -> Level:
         """Set-up readings of one beam."""

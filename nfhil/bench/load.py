@@ -137,12 +137,15 @@ def load_bench(
     codebook: PathLike | None = None,
     *,
     uncalibrated: bool = False,
+    nominal: bool = False,
     drivers: Mapping[str, str] | None = None,
 ) -> Bench:
     """A shipped bench or a user's. `calibration` and `codebook` take the place of those that it names, and
-    so do `drivers`: the names of the user's own "board" and "meter"."""
+    so do `drivers`: the names of the user's own "board", "meter" and "positioner"."""
     path = shipped_or_user(os.fspath(bench), "configs", "bench", Path())
     content = read_toml(path)
+    if nominal and isinstance(array := content.get("array"), dict) and "elements" in array:
+        array.pop("manifold", None)  # it is about to be measured
     fill_in(content, path.parent)
     validate(BenchSettings, content, path)
     content.setdefault("training", {})

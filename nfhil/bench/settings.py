@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field, model_validator
 from nfhil import limits
 from nfhil.bench.simulation_settings import Coordinates, SimulationSettings
 from nfhil.devices.meters.settings import MeterSettings
+from nfhil.devices.positioners.settings import PositionerSettings
 from nfhil.devices.radio.settings import Endpoint, ReceiverSettings
 from nfhil.devices.settings import DeviceSettings
 from nfhil.files.settings import Count, Index, Positive, Section
@@ -122,6 +123,7 @@ class BenchSettings(Section):
     board: BoardSettings | None = None
     receiver: ReceiverSettings | None = None
     meter: MeterSettings | None = None
+    positioner: PositionerSettings | None = None
     digital: DigitalSettings | None = None
     training: TrainingSettings = TrainingSettings()
     simulation: SimulationSettings = SimulationSettings()

@@ -37,7 +37,7 @@ RadioFaultName = Literal[
 MeterFaultName = Literal[
     "meter-lost-reply", "meter-no-data", "meter-port-drop", "silent-meter", "stale-meter"
 ]
-FaultName = Literal[BoardFaultName, RadioFaultName, MeterFaultName]
+FaultName = Literal[BoardFaultName, RadioFaultName, MeterFaultName, "limit-switch", "positioner-reset"]
 
 
 class Bursts(Section):

@@ -11,12 +11,21 @@ from nfhil.checkup import board, loop, meter, stream
 from nfhil.checkup.findings import Finding, Findings
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.interrupts import interruptible, undisturbed
-from nfhil.engine.opening import open_beamformer, open_meter, open_receiver
+from nfhil.engine.opening import open_beamformer, open_meter, open_positioner, open_receiver
 
 
 def check_bench(bench: Bench, equipment: Equipment) -> list[Finding]:
     has_meter = bench.settings.meter is not None
-    findings = Findings((*board.STEPS, *(meter if has_meter else stream).STEPS, *loop.STEPS, "parking"))
+    has_positioner = bench.settings.positioner is not None
+    findings = Findings(
+        (
+            *board.STEPS,
+            *(meter if has_meter else stream).STEPS,
+            *loop.STEPS,
+            *["positioner"] * has_positioner,
+            "parking",
+        )
+    )
     with interruptible(), ExitStack() as opened:
         receiver = None if has_meter else opened.enter_context(open_receiver(bench))
         opened_s = time.perf_counter()
@@ -38,6 +47,12 @@ def check_bench(bench: Bench, equipment: Equipment) -> list[Finding]:
                     meter_rig = MeterRig(bench, beamformer, driver, findings.note)
                     meter.check_signal(meter_rig, findings)
                     loop.check_levels(bench, meter_rig, loop.Cost(round_trip_s + reading_s), findings)
+        if has_positioner:
+            with (
+                findings.starting_at("positioner"),
+                open_positioner(bench, equipment, findings.note) as positioner,
+            ):
+                findings.add(f"It answers as '{positioner.identity}', and is ready. It was not moved.")
     for unclosed in findings.noted("unclosed"):
         with findings.starting_at(unclosed["device"]):
             findings.add(unclosed["cause"], "failed")

@@ -9,10 +9,8 @@ from nfhil.acquire.rig import decibels
 from nfhil.bench.load import Bench
 from nfhil.checkup.findings import Findings
 from nfhil.errors import SignalError
-from nfhil.model.types import Reals
 from nfhil.strategies.hierarchical import hierarchical
-from nfhil.strategies.protocol import Probes
-from nfhil.strategies.runner import drive
+from nfhil.strategies.runner import rehearse
 
 STEPS = ("noise floor", "clipping", "training time")
 
@@ -44,18 +42,6 @@ def check_levels(bench: Bench, rig: DeviceRig, cost: Cost, findings: Findings) -
         findings.add(
             f"No sign of it {level} Averaged powers can hide it, unless receiver.full_scale is given."
         )
-    batches = _rehearse(bench)
+    batches = rehearse(hierarchical, bench.task(0))
     seconds = sum(batches) * cost.reading_s + len(batches) * cost.batch_s
     findings.add(f"About {seconds:.1f} s for 'hierarchical' ({sum(batches)} measurements), plus set-up.")
-
-
-def _rehearse(bench: Bench) -> list[int]:
-    """The batch sizes of a training for a made-up receiver."""
-    wave, batches = bench.array.response(bench.region.at(np.full(3, 0.4), "inverse")), []
-
-    def read(probes: Probes) -> Reals:
-        batches.append(len(probes.beams))
-        return abs(probes.beams.weights @ wave) ** 2
-
-    drive(hierarchical, bench.task(0), read)
-    return batches

@@ -5,7 +5,21 @@ from typing import Annotated
 
 import typer
 
-from nfhil.cli import calibrate, check, compare, design, emulate, export, init, paper, report, steer, train
+from nfhil.cli import (
+    calibrate,
+    check,
+    compare,
+    design,
+    emulate,
+    experiment,
+    export,
+    init,
+    paper,
+    report,
+    scan,
+    steer,
+    train,
+)
 from nfhil.version import __version__
 
 app = typer.Typer(
@@ -42,6 +56,8 @@ for _command in (
     steer.steer,
     check.check,
     calibrate.calibrate,
+    scan.scan,
+    experiment.experiment,
     design.design,
     compare.compare,
     paper.paper,

@@ -41,7 +41,7 @@ def calibrate(
       nfhil calibrate cn0566 --at=0,1 --out cal.json
     """
     with command(as_json, verbose) as output:
-        from nfhil import api
+        from nfhil.api import training
 
         if imported is not None:
             _import(output, bench, imported, at, out)
@@ -49,7 +49,7 @@ def calibrate(
         if at is None:
             raise InputError("--at is missing.", "Give the receiver's place, as in --at=0,2.5.")
         with watching_run(plain=verbose) as observer:
-            result = api.calibrate(
+            result = training.calibrate(
                 bench,
                 at=at,
                 out=out,

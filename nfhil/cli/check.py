@@ -19,7 +19,7 @@ def check(
       nfhil check lab64
     """
     with command(as_json, verbose) as output:
-        from nfhil.api import with_simulation
+        from nfhil.api.choices import with_simulation
         from nfhil.bench.load import load_bench
         from nfhil.checkup.bench import check_bench
         from nfhil.engine.equipment import Equipment
@@ -29,7 +29,7 @@ def check(
         loaded = load_bench(bench, drivers=own.drivers)
         equipment = with_simulation(own, loaded, simulate)
         say("Checking the virtual bench ..." if equipment.simulation else "Checking ...")
-        with reachable(loaded, equipment) as devices:
+        with reachable(loaded, equipment, needs_wire=True) as devices:
             findings = check_bench(devices, equipment)
         lines = [
             f"{finding.status:<8}{finding.step:<24}{finding.detail}"

@@ -21,6 +21,20 @@ Simulate = Annotated[bool, typer.Option("--simulate", help="Use the virtual benc
 _OWN = "Your own {0} class as module:Name, or an installed driver, in place of the bench's."
 OwnBoard = Annotated[str | None, typer.Option("--board", metavar="NAME", help=_OWN.format("board"))]
 OwnMeter = Annotated[str | None, typer.Option("--meter", metavar="NAME", help=_OWN.format("meter"))]
+OwnPositioner = Annotated[
+    str | None, typer.Option("--positioner", metavar="NAME", help=_OWN.format("positioner"))
+]
+BenchUnlessResumed = Annotated[
+    str | None, typer.Argument(metavar="[BENCH]", help=BENCH_HELP, show_default=False)
+]
+SeedUnlessResumed = Annotated[
+    int | None, typer.Option(metavar="N", help="Seeds every random choice. Default: 0.")
+]
+Codebook = Annotated[Path | None, typer.Option(metavar="FILE", help="A file from `nfhil design`.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. Default: under runs/.")]
+Resume = Annotated[Path | None, typer.Option(metavar="DIR", help="Finish this interrupted run.")]
+Angles = Annotated[str | None, typer.Option(metavar="LIST", help="Azimuths, as -20,0,20 or FROM:TO:STEP.")]
+Ranges = Annotated[str | None, typer.Option(metavar="LIST", help="Ranges, written likewise.")]
 Trials = Annotated[int, typer.Option(metavar="N", help="Users for each point.")]
 Jobs = Annotated[int | None, typer.Option(min=1, metavar="N", help="Worker processes. Default: every core.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]

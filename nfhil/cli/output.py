@@ -14,6 +14,7 @@ from nfhil.errors import NfhilError
 
 if TYPE_CHECKING:
     from nfhil.store.result import Result
+    from nfhil.store.tables import TableResult
 
 INTERRUPTED = 130
 
@@ -30,6 +31,14 @@ class Output:
 
         lines = describe_result(result) | {name.capitalize(): value for name, value in more.items()}
         self.result({**result.to_json(), **more}, facts(lines | {"Run folder": str(result.run_dir)}))
+        warn(result.warnings)
+
+    def table_result(self, result: "TableResult") -> None:
+        from nfhil.report.wording import describe_table, summary_rows
+
+        lines = describe_table(result) | {"Run folder": str(result.run_dir)}
+        summary = [table(rows)] if (rows := summary_rows(result)) else []
+        self.result(result.to_json(), "\n\n".join([*summary, facts(lines)]))
         warn(result.warnings)
 
 

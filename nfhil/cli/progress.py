@@ -75,6 +75,9 @@ def watching_run(*, plain: bool) -> Iterator["Observer"]:
     with _bar() if sys.stderr.isatty() and not plain else _lines() as show:
 
         def observe(progress: "Progress") -> None:
+            if progress.stage.endswith("."):  # a whole sentence, which should stay on the screen
+                say(progress.stage)
+                return
             best = "" if progress.best_power is None else f"best {decibels(progress.best_power):.1f} dB"
             show(progress.stage, progress.measurements, progress.planned, best)
 

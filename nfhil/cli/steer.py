@@ -18,7 +18,7 @@ def steer(
       nfhil steer lab64 --at=-20,2.5
     """
     with command(as_json, verbose) as output:
-        from nfhil.api import with_simulation
+        from nfhil.api.choices import with_simulation
         from nfhil.bench.load import load_bench
         from nfhil.bench.places import position_of
         from nfhil.engine import steering

@@ -1,9 +1,20 @@
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from nfhil.cli.options import BENCH_HELP, Calibration, Json, OwnBoard, OwnMeter, Simulate, Verbose
+from nfhil.cli.options import (
+    BENCH_HELP,
+    Calibration,
+    Codebook,
+    Json,
+    Out,
+    OwnBoard,
+    OwnMeter,
+    Resume,
+    SeedUnlessResumed,
+    Simulate,
+    Verbose,
+)
 from nfhil.cli.output import command
 from nfhil.cli.progress import watching_run
 
@@ -20,14 +31,10 @@ def train(
     strategy: Annotated[str | None, typer.Option(metavar="NAME", help=_STRATEGIES)] = None,
     budget: Annotated[int | None, typer.Option(metavar="N", help="The most measurements to use.")] = None,
     calibration: Calibration = None,
-    codebook: Annotated[Path | None, typer.Option(metavar="FILE", help="A file from `nfhil design`.")] = None,
-    seed: Annotated[
-        int | None, typer.Option(metavar="N", help="Seeds every random choice. Default: 0.")
-    ] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The run folder. Default: under runs/.")
-    ] = None,
-    resume: Annotated[Path | None, typer.Option(metavar="DIR", help="Finish this interrupted run.")] = None,
+    codebook: Codebook = None,
+    seed: SeedUnlessResumed = None,
+    out: Out = None,
+    resume: Resume = None,
     board: OwnBoard = None,
     meter: OwnMeter = None,
     simulate: Simulate = False,
@@ -41,10 +48,10 @@ def train(
       nfhil train lab64 --strategy adaptive --budget 48
     """
     with command(as_json, verbose) as output:
-        from nfhil import api
+        from nfhil.api import training
 
         with watching_run(plain=verbose) as observer:
-            result = api.train(
+            result = training.train(
                 bench,
                 strategy=strategy,
                 budget=budget,

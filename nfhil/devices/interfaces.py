@@ -96,6 +96,24 @@ class Adjusts(Protocol):
         """Set a meter's gain or range, before any reading. Each step of `beams` plays another wide beam."""
 
 
+@runtime_checkable
+class TellsPosition(Protocol):
+    def position(self) -> tuple[float, float]:
+        """A positioner's angle in degrees and range in metres, which confirm each move."""
+
+
+@runtime_checkable
+class StaysInPlace(Protocol):
+    def require_in_place(self) -> None:
+        """Raise if a positioner may have lost its place since its last move."""
+
+
+@runtime_checkable
+class Holds(Protocol):
+    def hold(self) -> str | None:
+        """Stop a positioner's motion after a fault or Ctrl-C, and say so."""
+
+
 class Spoilt(Exception):
     """A reading cannot be trusted to belong to its beam, so it must be taken again.
 

@@ -1,4 +1,4 @@
-"""What the bench's [board] and [meter] tables share: where a device is, and what speaks to it."""
+"""What the bench's tables for a board, a meter and a positioner share: where it is, and what speaks to it."""
 
 from typing import Annotated, Any, ClassVar, Self
 
@@ -9,6 +9,7 @@ from nfhil.files.settings import Count, Section
 
 class DeviceSettings(Section):
     table: ClassVar[str]
+    portless: ClassVar[tuple[str, ...]] = ()  # profiles that need no port
 
     profile: str | None = None
     driver: Annotated[str, Field(min_length=1)] | None = None
@@ -21,7 +22,7 @@ class DeviceSettings(Section):
     def _has_one_way_to_speak(self) -> Self:
         if (self.profile is None) == (self.driver is None):
             raise ValueError(f"Give one of '{self.table}.profile' and '{self.table}.driver'.")
-        if self.profile is not None and self.port is None:
+        if self.profile not in (None, *self.portless) and self.port is None:
             raise ValueError(f"'{self.table}.port' is missing.")
         if self.profile is not None and self.options:
             raise ValueError(f"'{self.table}.options' are for a driver, and a profile takes none.")

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from nfhil.acquire.function_rig import Measure
 from nfhil.acquire.rig import Rig
 from nfhil.bench.load import Bench
+from nfhil.devices.interfaces import Positioner
 from nfhil.errors import InputError
 from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes
@@ -24,6 +25,9 @@ class Simulation(Protocol):
     def direct_rig(self) -> Rig | None:
         """A rig with no drivers or sockets, if the bench asks for that."""
 
+    def direct_positioner(self) -> Positioner | None:
+        """Likewise."""
+
     def served(self) -> AbstractContextManager[Bench]:
         """Serve virtual devices, and give the bench that reaches them."""
 
@@ -34,6 +38,7 @@ class Equipment:
     measure: Measure | None = None
     board: Any = None  # an object, its class, or its name
     meter: Any = None
+    positioner: Any = None
 
     def __post_init__(self) -> None:
         if self.drivers and self.measure is not None:
@@ -42,7 +47,7 @@ class Equipment:
     @property
     def drivers(self) -> dict[str, str]:
         """The names of the user's own devices, for the run's copy of the bench."""
-        devices = {"board": self.board, "meter": self.meter}
+        devices = {"board": self.board, "meter": self.meter, "positioner": self.positioner}
         return {table: _name_of(device) for table, device in devices.items() if device is not None}
 
 

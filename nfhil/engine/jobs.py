@@ -10,7 +10,8 @@ from nfhil.bench.calibration_file import require_replaceable
 from nfhil.bench.load import Bench, PathLike, load_bench
 from nfhil.bench.places import Place, position_of
 from nfhil.engine.equipment import Equipment
-from nfhil.engine.execute import Job
+from nfhil.engine.execute import SearchJob
+from nfhil.engine.running import Job
 from nfhil.errors import InputError
 from nfhil.files.settings import validate_arguments
 from nfhil.model.geometry import Position
@@ -30,10 +31,16 @@ def training_job(
     out: PathLike | None,
     simulate: bool,
     **plan: Any,
-) -> Job:
+) -> SearchJob:
     found = find_strategy(strategy)
-    made = _plan(bench, measure, simulate, strategy=strategy_name(strategy), **plan)
-    return Job(bench, made, found, Path(out) if out else None, measure is None or bool(out))
+    made = new_plan(bench, measure, simulate, strategy=strategy_name(strategy), **plan)
+    return SearchJob(
+        bench=bench,
+        plan=made,
+        strategy=found,
+        folder=Path(out) if out else None,
+        keeps_run=measure is None or bool(out),
+    )
 
 
 def calibration_job(
@@ -44,27 +51,47 @@ def calibration_job(
     run_dir: PathLike | None,
     simulate: bool,
     **plan: Any,
-) -> Job:
+) -> SearchJob:
     spot, path = position_of(at, bench.array.geometry), Path(out).absolute()
     require_replaceable(path)
     where = [spot.angle_deg, spot.elevation_deg, spot.range_m]
-    made = _plan(bench, measure, simulate, strategy=CALIBRATION, at=where, calibration_out=str(path), **plan)
+    made = new_plan(
+        bench, measure, simulate, strategy=CALIBRATION, at=where, calibration_out=str(path), **plan
+    )
     folder = Path(run_dir) if run_dir else None
-    return Job(bench, made, _calibrating_at(spot), folder, measure is None or bool(run_dir))
+    return SearchJob(
+        bench=bench,
+        plan=made,
+        strategy=_calibrating_at(spot),
+        folder=folder,
+        keeps_run=measure is None or bool(run_dir),
+    )
+
+
+def reopened(folder: Path, command: str, devices: PathLike | None, equipment: Equipment) -> Job:
+    """`devices` is a bench that says where the run's devices are now."""
+    plan, drivers = folders.read_plan(folder), equipment.drivers
+    if plan.command != command:
+        remedy = "Start a new one." if plan.command == "track" else f"Use `nfhil {plan.command} --resume`."
+        raise InputError(f"The run in {folder} is from `nfhil {plan.command}`.", remedy)
+    if drivers and plan.source != "devices":
+        raise InputError(
+            f"The run in {folder} did not use real devices.", "Resume it with no device of your own."
+        )
+    bench = load_bench(folder / folders.BENCH, drivers=drivers)
+    if devices is not None:
+        nominal = plan.strategy == "manifold"
+        bench = _with_devices_of(
+            bench, load_bench(devices, uncalibrated=True, nominal=nominal, drivers=drivers)
+        )
+    return Job(bench=bench, plan=plan, folder=folder, resumes=True)
 
 
 def resumed_job(
     folder: Path, devices: PathLike | None, strategy: str | Strategy | None, equipment: Equipment
-) -> Job:
-    """`devices` is a bench that says where the board and the radio are now."""
-    plan, measure, drivers = folders.read_plan(folder), equipment.measure, equipment.drivers
-    if drivers and plan.source != "devices":
-        raise InputError(
-            f"The run in {folder} did not use real devices.", "Resume it with no board or meter."
-        )
-    bench = load_bench(folder / folders.BENCH, drivers=drivers)
-    if devices is not None:
-        bench = _with_devices_of(bench, load_bench(devices, uncalibrated=True, drivers=drivers))
+) -> SearchJob:
+    job, measure = reopened(folder, "train", devices, equipment), equipment.measure
+    bench, plan = job.bench, job.plan
     if (plan.source == "function") != (measure is not None):
         need = "read its powers from a Python function" if measure is None else "did not use measure="
         raise InputError(
@@ -85,7 +112,7 @@ def resumed_job(
         )
     else:
         found = find_strategy(strategy or plan.strategy)
-    return Job(bench, plan, found, folder, resumes=True)
+    return SearchJob(bench=bench, plan=plan, strategy=found, folder=folder, resumes=True)
 
 
 def _calibrating_at(spot: Position) -> Strategy:
@@ -106,13 +133,14 @@ def _with_devices_of(bench: Bench, other: Bench) -> Bench:
         )
     tables = {
         name: getattr(other.settings, name)
-        for name in ("board", "receiver", "meter", "digital", "simulation")
+        for name in ("board", "receiver", "meter", "positioner", "digital", "simulation")
     }
+    tables["positioner"] = tables["positioner"] or bench.settings.positioner
     settings = bench.settings.model_copy(update=tables)
     return replace(bench, settings=settings, profile=other.profile, meter_profile=other.meter_profile)
 
 
-def _plan(bench: Bench, measure: Measure | None, simulate: bool, **fields: Any) -> Plan:
+def new_plan(bench: Bench, measure: Measure | None, simulate: bool, **fields: Any) -> Plan:
     source = "simulation" if simulate or bench.is_simulated else "devices"
     if fields.get("noise_power") == 0:
         fields["noise_power"] = 1e-300

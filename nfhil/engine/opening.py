@@ -13,13 +13,17 @@ from nfhil.acquire.stream.stream_rig import StreamRig
 from nfhil.bench.load import Bench
 from nfhil.devices.boards.plugged_board import BOARD_DRIVERS, PluggedBoard
 from nfhil.devices.boards.profile_board import ProfileBoard
-from nfhil.devices.interfaces import Note
+from nfhil.devices.interfaces import Note, Positioner
 from nfhil.devices.links.link import make_link
 from nfhil.devices.links.lock import claim
+from nfhil.devices.links.settings import LinkSettings
 from nfhil.devices.meters.driver import METER_DRIVERS, MeterDriver
 from nfhil.devices.meters.profile import command_values
 from nfhil.devices.meters.profile_meter import profile_meter
 from nfhil.devices.plugged import build
+from nfhil.devices.positioners.driver import POSITIONER_DRIVERS, PositionerDriver
+from nfhil.devices.positioners.drivers.manual import Manual
+from nfhil.devices.positioners.grbl import Grbl
 from nfhil.devices.radio.receiver import Receiver
 from nfhil.devices.radio.weight_sender import WeightSender
 from nfhil.devices.settings import DeviceSettings
@@ -42,20 +46,24 @@ class _Device(Protocol):
 Device = TypeVar("Device", bound=_Device)
 
 
-def reachable(bench: Bench, equipment: Equipment) -> AbstractContextManager[Bench]:
+def reachable(
+    bench: Bench, equipment: Equipment, *, needs_wire: bool = False
+) -> AbstractContextManager[Bench]:
     """The bench itself, or in simulation the same bench pointed at virtual devices."""
-    return nullcontext(bench) if equipment.simulation is None else equipment.simulation.served()
+    if equipment.simulation is None or (bench.settings.simulation.link == "direct" and not needs_wire):
+        return nullcontext(bench)
+    return equipment.simulation.served()
 
 
 @contextmanager
 def open_rig(bench: Bench, equipment: Equipment, note: Note) -> Iterator[Rig]:
+    """Like the others here, it takes the bench that `reachable` gives."""
     if equipment.measure is not None:
         yield FunctionRig(equipment.measure)
     elif equipment.simulation and (direct := equipment.simulation.direct_rig()):
         yield direct
     else:
         with ExitStack() as opened:
-            bench = opened.enter_context(reachable(bench, equipment))
             if bench.settings.meter is None:
                 receiver = opened.enter_context(open_receiver(bench))  # first, to settle while a board boots
                 note("radio", {"snapshot": receiver.snapshot()})
@@ -119,6 +127,27 @@ def open_meter(bench: Bench, equipment: Equipment, note: Note) -> Iterator[Meter
         yield opened.enter_context(
             _in_use(MeterDriver(device, combines=bench.route == "combine"), settings, note)
         )
+
+
+@contextmanager
+def open_positioner(bench: Bench, equipment: Equipment, note: Note) -> Iterator[PositionerDriver]:
+    settings = bench.settings.positioner
+    assert settings is not None
+    with ExitStack() as opened:
+        device: Positioner
+        if equipment.simulation and (direct := equipment.simulation.direct_positioner()):
+            device = direct
+        elif settings.profile == "grbl":
+            assert settings.port is not None
+            timing = LinkSettings(baud=settings.baud or LinkSettings().baud)
+            link = make_link("positioner", settings.port, timing, settings.visa_library)
+            opened.callback(claim(link.name).release)
+            device = Grbl(settings, link, timing)
+        elif settings.profile == "manual":
+            device = Manual()
+        else:
+            device = _driven(POSITIONER_DRIVERS, bench, settings, equipment.positioner, opened)
+        yield opened.enter_context(_in_use(PositionerDriver(device, settings), settings, note))
 
 
 def open_receiver(bench: Bench) -> closing[Receiver]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nfhil.acquire.rig import Reading, Rig
+from nfhil.acquire.rig import Reader, Reading
 from nfhil.codebook.beams import Beams
 from nfhil.model.types import Complexes, Reals
 from nfhil.store.journal import Journal
@@ -28,7 +28,7 @@ Observer = Callable[[Progress], None]
 
 class Recorder:
     def __init__(self, observer: Observer | None) -> None:
-        self._count = 0  # of the readings that the strategy has been given
+        self.count = 0  # of the readings that stand
         self.warnings: list[str] = []
         self.seconds: dict[str, float] = defaultdict(float)
         self.identity = ""  # the board's
@@ -39,8 +39,11 @@ class Recorder:
         self._replay: Iterator[Record] = iter(())
         self._best_power: float | None = None
 
-    def attach(self, journal: Journal, replay: Iterator[Record]) -> None:
-        self._journal, self._replay = journal, replay
+    def replay(self, records: Iterator[Record]) -> None:
+        self._replay = records
+
+    def attach(self, journal: Journal) -> None:
+        self._journal = journal
         for kind, fields in self._early:
             journal.write(kind, fields)
 
@@ -56,9 +59,12 @@ class Recorder:
 
     def start_again(self, warning: str) -> None:
         """The readings so far stay in the journal, and no longer count."""
-        self.note("rewind", {"n": 0, "cause": warning})
+        self.rewind(0, cause=warning)
         self.warnings.append(warning)
-        self._count, self._replay, self._best_power = 0, iter(()), None
+
+    def rewind(self, count: int, **fields: str) -> None:
+        self.note("rewind", {"n": count, **fields})
+        self.count, self._replay, self._best_power = count, iter(()), None
 
     def sync(self) -> None:
         if self._journal is not None:
@@ -75,12 +81,12 @@ class Recorder:
 
     def announce(self, stage: str, done: int = 0, planned: int | None = None) -> None:
         if self._observer is not None:
-            self._observer(Progress(stage, self._count + done, planned, self._best_power))
+            self._observer(Progress(stage, self.count + done, planned, self._best_power))
 
-    def read(self, rig: Rig, probes: Probes) -> Reals | Complexes:
+    def read(self, rig: Reader, probes: Probes) -> Reals | Complexes:
         """The probes' powers, or their fields if they ask for those. All are on disk when this returns."""
         with self.timed("measuring"):
-            first, readings = self._count, self._replayed(probes)
+            first, readings = self.count, self._replayed(probes)
             self._best_power = max([*(reading.power for reading in readings), self._best_power or 0]) or None
             if len(readings) < len(probes.beams):
                 for reading in rig.read(probes.beams[len(readings) :], first + len(readings)):
@@ -93,7 +99,7 @@ class Recorder:
                     self.announce(probes.stage, len(readings), probes.planned)
                 self.sync()
             powers = np.array([reading.power for reading in readings])
-            self._count += len(readings)
+            self.count += len(readings)
         return np.array([reading.field for reading in readings], complex) if probes.wants_fields else powers
 
     def _replayed(self, probes: Probes) -> list[Reading]:
@@ -118,6 +124,6 @@ class Recorder:
             np.array([record.reading.power for record in records]),
             [record.aim for record in records],
         )
-        self._count += len(records)
+        self.count += len(records)
         points = None if None in aims else np.array([aim.point for aim in aims if aim])
         return Inherited(Probes(Beams.join([record.beam for record in records]), "resumed", points), powers)

@@ -13,7 +13,7 @@ from nfhil.codebook.beams import Beams
 from nfhil.devices.interfaces import unrecorded
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.interrupts import interruptible, parking_on_error
-from nfhil.engine.opening import open_rig
+from nfhil.engine.opening import open_rig, reachable
 from nfhil.errors import InputError
 from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes, Reals
@@ -76,5 +76,10 @@ class Session:
 
 @contextmanager
 def open_session(bench: Bench, equipment: Equipment) -> Iterator[Session]:
-    with interruptible(), open_rig(bench, equipment, unrecorded) as rig, parking_on_error(rig.park):
+    with (
+        interruptible(),
+        reachable(bench, equipment) as reached,
+        open_rig(reached, equipment, unrecorded) as rig,
+        parking_on_error(rig.park),
+    ):
         yield Session(bench, rig, equipment.simulation.position if equipment.simulation else None)

@@ -1,14 +1,11 @@
 """One self-contained HTML page for a run, finished or not."""
 
-import base64
 import math
 from collections import Counter, defaultdict
-from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
 import numpy as np
-from matplotlib.figure import Figure
 
 from nfhil.acquire.rig import decibels
 from nfhil.bench.load import Bench, load_bench
@@ -20,11 +17,13 @@ from nfhil.report.elements import calibration_figure, phases_figure
 from nfhil.report.pattern import pattern_figure
 from nfhil.report.search import Shown, layers_figure, progress_figure, time_figure
 from nfhil.report.spectrum import spectrum_figure
-from nfhil.report.wording import describe_place, describe_result
+from nfhil.report.style import Plot
+from nfhil.report.table_plots import table_plots
+from nfhil.report.wording import describe_place, describe_result, describe_table, summary_rows
 from nfhil.store import folder as folders
 from nfhil.store.journal import read_events
 from nfhil.store.records import Record, read_records
-from nfhil.store.run import Run, load_run
+from nfhil.store.run import Run, load_run, read_table_result
 
 _HEADLINES = {
     "done": "Finished",
@@ -34,32 +33,23 @@ _HEADLINES = {
 }
 _SOURCES = {"devices": "the bench's devices", "simulation": "simulation", "function": "a measure= function"}
 _ACTIVITIES = {"verification": "final check", "end": "final check"}
-_ACTIVITIES |= dict.fromkeys(("timing", "signal", "phase", "reference", "rescale", "overflow"), "set-up")
-_UNTIMED = ("resume", "board", "radio", "meter")
-
-
-@dataclass(frozen=True)
-class Plot:
-    name: str
-    title: str
-    caption: str
-    figure: Figure
-
-    @property
-    def base64(self) -> str:
-        return base64.b64encode(style.image_bytes(self.figure, "png")).decode()
+_ACTIVITIES |= dict.fromkeys(
+    ("timing", "signal", "phase", "reference", "rescale", "overflow", "drift"), "set-up"
+)
+_ACTIVITIES["step"] = "keeping the journal"
+_UNTIMED = ("resume", "board", "radio", "meter", "positioner")
 
 
 def write_report(folder: Path, plot_formats: list[str]) -> list[Path]:
     """The page, and then each plot as a file in each of the formats."""
     run, bench = load_run(folder), load_bench(folder / folders.BENCH)
-    readings: list[Shown] = []
-    strongest: Record | None = None
-    for record in read_records(folder / folders.JOURNAL, bench.array):
-        readings.append(Shown(record.stage, decibels(record.reading.power), record.aim))
-        if strongest is None or record.reading.power > strongest.reading.power:
-            strongest = record
-    plots = [*_beam_plots(run, bench, readings, strongest), *_set_up_plots(run, bench)]
+    table, result = read_table_result(run.folder), run.result
+    if folders.read_plan(folder).command == "train":
+        plots, outcome = _search_content(run, bench)
+    else:
+        plots = table_plots(run, bench)
+        outcome = describe_table(table) if table else {"Rows so far": f"{len(run.rows):,}"}
+    plots += _set_up_plots(run, bench)
     ending = run.events[-1] if run.events else {}
     faults = Counter(str(event.get("cause")) for event in run.events if event["event"] in ("fault", "retake"))
     templates = jinja2.Environment(loader=jinja2.PackageLoader("nfhil.report", "."), autoescape=True)
@@ -67,8 +57,9 @@ def write_report(folder: Path, plot_formats: list[str]) -> list[Path]:
         run=run,
         headline=_HEADLINES.get(run.status, run.status),
         cause=ending.get("cause") if run.status == "failed" else None,
-        outcome=describe_result(run.result) if run.result else _so_far(run, len(readings), strongest),
-        warnings=run.result.warnings if run.result else ending.get("warnings", []),
+        outcome=outcome,
+        summary=summary_rows(table) if table else [],
+        warnings=done.warnings if (done := result or table) else ending.get("warnings", []),
         faults=faults,
         plots=plots,
         is_calibrated=any(plot.name == "calibration" for plot in plots),
@@ -83,6 +74,17 @@ def write_report(folder: Path, plot_formats: list[str]) -> list[Path]:
         for kind in plot_formats
     ]
     return [folder / "report.html", *files]
+
+
+def _search_content(run: Run, bench: Bench) -> tuple[list[Plot], dict[str, str]]:
+    readings: list[Shown] = []
+    strongest: Record | None = None
+    for record in read_records(run.folder / folders.JOURNAL, bench.array):
+        readings.append(Shown(record.stage, decibels(record.reading.power), record.aim))
+        if strongest is None or record.reading.power > strongest.reading.power:
+            strongest = record
+    outcome = describe_result(run.result) if run.result else _so_far(run, len(readings), strongest)
+    return _beam_plots(run, bench, readings, strongest), outcome
 
 
 def _so_far(run: Run, count: int, strongest: Record | None) -> dict[str, str]:
@@ -154,7 +156,7 @@ def _set_up(run: Run) -> dict[str, str]:
     info, latest = run.info, {event["event"]: event for event in run.events}
     lines = {"Bench": info["bench"], "Readings from": _SOURCES[info["source"]], "Started": info["started"]}
     lines |= {"Seed": str(info["seed"]), "Budget": str(info["budget"] or "none")}
-    for table in ("board", "meter"):
+    for table in ("board", "meter", "positioner"):
         if device := latest.get(table):
             port = f" on {device['port']}" if device["port"] else ""
             lines[table.capitalize()] = f"{device['identity'] or 'no identity'}{port}"

@@ -1,6 +1,8 @@
 """What all plots share: colours that survive colour blindness, and saving."""
 
+import base64
 import io
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY = (
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY)
 MARKERS = "os^Dv<>PX"
 POWER_MAP = "viridis"
+AXIS_LABELS = {"angle_deg": "Azimuth (degrees)", "range_m": "Range (m)", "measurements": "Measurements"}
 
 
 def panels(
@@ -56,3 +59,15 @@ def save(figure: Figure, path: Path) -> Path:
     with replacing(path) as file:
         file.write(image_bytes(figure, path.suffix[1:], dpi=200))
     return path
+
+
+@dataclass(frozen=True)
+class Plot:
+    name: str
+    title: str
+    caption: str
+    figure: Figure
+
+    @property
+    def base64(self) -> str:
+        return base64.b64encode(image_bytes(self.figure, "png")).decode()

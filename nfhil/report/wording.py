@@ -1,10 +1,12 @@
 """A result in words, for the terminal and the page alike."""
 
 import math
+import statistics
 
 from nfhil.inference.outcome import Estimate
 from nfhil.model.geometry import Position
 from nfhil.store.result import Result
+from nfhil.store.tables import ExperimentResult, Row, ScanResult, TableResult
 
 
 def describe_place(place: Position | Estimate) -> str:
@@ -46,3 +48,39 @@ def describe_result(result: Result) -> dict[str, str]:
         lines["Simulated truth"] = describe_place(result.truth)
         lines["Loss"] = f"{result.loss_db:.2f} dB against the best possible beam"
     return lines
+
+
+def describe_table(result: TableResult) -> dict[str, str]:
+    if isinstance(result, ExperimentResult):
+        return {"Trainings": f"{len(result.results):,}"}
+    assert isinstance(result, ScanResult)
+    places = {(row["angle_deg"], row["range_m"]) for row in result.points}
+    return {"Places": f"{len(places):,}"} | ({"Manifold": result.manifold} if result.manifold else {})
+
+
+def summary_rows(result: TableResult) -> list[list[str]]:
+    """A header and its rows; or nothing."""
+    rows = result.beams if isinstance(result, ScanResult) else []
+    if isinstance(result, ExperimentResult):
+        kinds = dict.fromkeys((row["strategy"], row["budget"]) for row in result.results)
+        rows = [
+            _summary([row for row in result.results if (row["strategy"], row["budget"]) == kind])
+            for kind in kinds
+        ]
+    return [list(rows[0]), *([_cell(value) for value in row.values()] for row in rows)] if rows else []
+
+
+def _summary(rows: list[Row]) -> Row:
+    errors = [abs(row["angle_error_deg"]) for row in rows if row["angle_error_deg"] is not None]
+    return {
+        "strategy": rows[0]["strategy"],
+        "budget": rows[0]["budget"],
+        "measurements": round(statistics.mean(row["measurements"] for row in rows)),
+        "against_focused_db": statistics.mean(row["power_db"] - row["focused_db"] for row in rows),
+        "worst_angle_error_deg": max(errors, default=None),
+        "warnings": sum(bool(row["warning"]) for row in rows),
+    }
+
+
+def _cell(value: object) -> str:
+    return "-" if value is None else f"{value:.2f}" if isinstance(value, float) else str(value)

@@ -43,6 +43,11 @@ class Air:
                 (time.perf_counter(), self._rows() @ self.channel.row + self.channel.constant)
             )
 
+    def carry(self, channel: Channel) -> None:
+        """The receiver has moved."""
+        self.channel = channel
+        self.change()
+
     def _rows(self) -> Complexes:
         """The element weights of each radio channel, shape (channels, N)."""
         digital = np.eye(self.array.chains, dtype=complex) if self.separate_chains else self.digital[None]

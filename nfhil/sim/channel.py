@@ -102,3 +102,13 @@ def draw_channel(
 @lru_cache(maxsize=4)  # a study draws thousands of users for one bench
 def true_array(bench: Bench) -> TrueArray:
     return TrueArray(bench)
+
+
+def moved(bench: Bench, channel: Channel, position: Position) -> Channel:
+    """The receiver elsewhere in the same room. Its level falls as in free space from the region's middle."""
+    points, amplitudes = np.vstack([position.point, channel.points[1:]]), channel.amplitudes.copy()
+    extra_m = position.range_m - channel.position.range_m
+    amplitudes[0] *= np.exp(-1j * bench.array.geometry.wavenumber * extra_m)
+    spreading = math.sqrt(math.prod(bench.region.range_m)) / position.range_m
+    row = spreading * amplitudes @ true_array(bench).field(points)
+    return replace(channel, position=position, row=row, points=points, amplitudes=amplitudes)

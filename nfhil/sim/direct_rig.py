@@ -19,17 +19,17 @@ class DirectRig(RigWithoutDevices):
 
     def __init__(self, channel: Channel, seed: int) -> None:
         super().__init__()
-        self._channel, self._seed = channel, seed
+        self.channel, self._seed = channel, seed
         self._setup_noise = noise_source(seed, 1, 1)
 
     def read(self, beams: Beams, first: int) -> Iterator[Reading]:
         # Each reading has its own noise, so that a resumed run repeats an unbroken one.
         for number, weights in enumerate(beams.weights, first):
-            yield Reading(float(self._channel.read(weights[None], noise_source(self._seed, 2, number))[0]))
+            yield Reading(float(self.channel.read(weights[None], noise_source(self._seed, 2, number))[0]))
 
     def level(self, beam: Beams) -> Level:
         self.setup_readings += _REPEATS
-        return Level.of(self._channel.read(np.repeat(beam.weights, _REPEATS, axis=0), self._setup_noise))
+        return Level.of(self.channel.read(np.repeat(beam.weights, _REPEATS, axis=0), self._setup_noise))
 
     def verify(self, best: Beams, weak_beams: list[Beams], earlier_power: float | None) -> Level:
         high = self.level(best)

@@ -10,13 +10,15 @@ from nfhil.bench.load import Bench, meter_profile_name, profile_name
 from nfhil.bench.settings import BoardSettings, DigitalSettings
 from nfhil.devices.meters.profile import MeterProfile
 from nfhil.devices.meters.settings import MeterSettings
+from nfhil.devices.positioners.settings import PositionerSettings
 from nfhil.devices.radio.settings import ReceiverSettings
 from nfhil.errors import InputError
 from nfhil.files.settings import Section
 from nfhil.model.geometry import Position
 from nfhil.sim.air import Air
-from nfhil.sim.channel import Channel, draw_channel
+from nfhil.sim.channel import Channel, draw_channel, moved
 from nfhil.sim.devices.board import VirtualBoard
+from nfhil.sim.devices.grbl import VirtualGrbl
 from nfhil.sim.devices.meter import VirtualMeter
 from nfhil.sim.devices.phaser import VirtualPhaser
 from nfhil.sim.devices.pluto import VirtualPluto
@@ -62,6 +64,8 @@ class VirtualLab:
                 tables["meter"] = self._serve_pluto(bench.settings.meter)
             else:
                 tables |= self._serve_radio()
+            if bench.settings.positioner is not None:
+                tables["positioner"] = self._serve_positioner(bench.settings.positioner, channel)
             if bench.route == "flowgraph" and tables["meter"] is not None:
                 raise InputError(
                     "The virtual bench has no flowgraph beside a meter.", "Choose another digital.route."
@@ -90,6 +94,24 @@ class VirtualLab:
         if settings.meter is None:
             return MeterSettings(profile=meter_profile_name(settings), port=port)
         return settings.meter.model_copy(update={"port": port, "visa_library": None})
+
+    def _serve_positioner(self, settings: PositionerSettings, channel: Channel) -> PositionerSettings:
+        if settings.profile != "grbl":
+            twin: dict[str, object] = {
+                "profile": "grbl",
+                "driver": None,
+                "options": {},
+                "range_axis": "Y",
+                "angle_axis": "X",
+            }
+            limits = {"angle_deg": settings.angle_deg or [-90, 90], "range_m": settings.range_m or [0, 1e7]}
+            settings = settings.model_copy(update=twin | limits | {"range_at_zero_m": 0.0})
+
+        def carry(place: Position) -> None:
+            self.air.carry(moved(self._bench, channel, place))
+
+        self.positioner = VirtualGrbl(settings, channel.position, carry, self.faults)
+        return settings.model_copy(update={"port": self._serve(self.positioner, 0.0), "visa_library": None})
 
     def _serve(self, device: Listener, seconds_per_byte: float) -> str:
         """Returns the port's name."""

@@ -6,9 +6,11 @@ from contextlib import contextmanager
 from nfhil.acquire.rig import Rig
 from nfhil.bench.load import Bench
 from nfhil.bench.simulation_settings import Habits
+from nfhil.devices.interfaces import Positioner
 from nfhil.errors import InputError
 from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes
+from nfhil.sim.channel import Channel, moved
 from nfhil.sim.direct_rig import DirectRig
 from nfhil.sim.lab import VirtualLab, seeded_channel
 
@@ -18,7 +20,14 @@ class SimulatedBench:
 
     def __init__(self, bench: Bench, seed: int, at: Position | None = None) -> None:
         self._bench, self._seed = bench, seed
-        self._channel = seeded_channel(bench, seed, at)
+        self._start = seeded_channel(bench, seed, at)
+        self._direct = DirectRig(self._start, seed) if bench.settings.simulation.link == "direct" else None
+        self._lab: VirtualLab | None = None
+
+    @property
+    def _channel(self) -> Channel:
+        holder = self._lab.air if self._lab else self._direct
+        return holder.channel if holder else self._start
 
     @property
     def position(self) -> Position:
@@ -29,15 +38,20 @@ class SimulatedBench:
 
     def direct_rig(self) -> Rig | None:
         settings = self._bench.settings.simulation
-        if settings.link != "direct":
-            return None
-        if settings.faults or settings.habits != Habits():
+        if self._direct and (settings.faults or settings.habits != Habits()):
             raise InputError(
                 "simulation.faults and habits need a wire to act on.", 'Set simulation.link = "socket".'
             )
-        return DirectRig(self._channel, self._seed)
+        return self._direct
+
+    def direct_positioner(self) -> Positioner | None:
+        return self if self._direct else None
+
+    def move_to(self, angle_deg: float, range_m: float) -> None:
+        assert self._direct is not None
+        self._direct.channel = moved(self._bench, self._start, Position(angle_deg, range_m))
 
     @contextmanager
     def served(self) -> Iterator[Bench]:
-        with VirtualLab(self._bench, self._channel, self._seed) as lab:
-            yield lab.bench
+        with VirtualLab(self._bench, self._start, self._seed) as self._lab:
+            yield self._lab.bench

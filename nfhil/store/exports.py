@@ -12,12 +12,13 @@ from nfhil.codebook.beams import stack_padded
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.files.arrays import write_arrays
 from nfhil.files.atomic import require_suffix
-from nfhil.files.tables import write_csv
+from nfhil.files.tables import write_csv, write_records
 from nfhil.inference.outcome import Estimate
 from nfhil.model.geometry import Position
 from nfhil.model.types import Integers
 from nfhil.store.records import Record
 from nfhil.store.result import Result
+from nfhil.store.tables import Row
 
 _PLACE = ("angle_deg", "elevation_deg", "range_m")
 _HEADER = (
@@ -40,6 +41,14 @@ def export_run(
     if result is not None and result.estimate is not None:
         arrays |= {name: np.array(getattr(result.estimate, name), float) for name in _PLACE}
     write_arrays(path, arrays)
+
+
+def export_rows(path: Path, rows: list[Row]) -> None:
+    if require_suffix(path, (".csv", ".mat", ".npz")) == ".csv":
+        write_records(path, rows)
+        return
+    kinds = {name: str if isinstance(value, str) else float for name, value in rows[0].items()}
+    write_arrays(path, {name: np.array([row[name] for row in rows], kind) for name, kind in kinds.items()})
 
 
 def stacked_codes(records: Iterable[Record], array: FrontEnd) -> Integers:

@@ -25,9 +25,7 @@ _LOCK = ".lock"
 
 def require_unused(folder: Path) -> None:
     if os.path.exists(folder) and not (folder.is_dir() and set(os.listdir(folder)) <= {_LOCK}):
-        resume = (
-            f", or finish that run with `nfhil train --resume {folder}`" if (folder / PLAN).exists() else ""
-        )
+        resume = f", or finish that run with `--resume {folder}`" if (folder / PLAN).exists() else ""
         raise InputError(
             f"{folder} exists, and a run never overwrites anything.", f"Name a new folder{resume}."
         )
@@ -82,9 +80,15 @@ def read_plan(folder: Path) -> Plan:
     return validate(Plan, read_json(folder / PLAN), folder / PLAN, "Restore the file.")
 
 
-def resume_command(folder: Path, bench: Bench, plan: Plan) -> str:
+def resume_command(folder: Path, bench: Bench, plan: Plan) -> str | None:
     """A run folder may not choose what code is run, so the user's own must be named again."""
-    board, meter = bench.settings.board, bench.settings.meter
-    names = {"strategy": plan.strategy, "board": board and board.driver, "meter": meter and meter.driver}
-    options = "".join(f" --{option} {name}" for option, name in names.items() if name and names_code(name))
-    return f"nfhil train --resume {folder}{options}"
+    if plan.command == "track":
+        return None  # the receiver has moved on
+    names = {
+        "strategy": plan.strategy,
+        "strategies": ",".join(plan.campaign.strategies) if plan.campaign else "",
+    }
+    for table in ("board", "meter", "positioner"):
+        names[table] = getattr(getattr(bench.settings, table), "driver", None) or ""
+    options = "".join(f" --{option} {name}" for option, name in names.items() if names_code(name))
+    return f"nfhil {plan.command} --resume {folder}{options}"

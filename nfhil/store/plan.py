@@ -28,6 +28,26 @@ def current_versions() -> dict[str, str]:
     }
 
 
+Kind = Literal["scan", "manifold", "experiment", "track"]  # in place of a strategy's name
+_Budget = Annotated[int, Field(ge=1, le=limits.MEASUREMENTS)]
+
+
+class ScannedBeam(Section):
+    codes: list[list[Index]]
+    digital: list[list[float]]
+    cell: list[float] | None = None  # the two angles and the two ranges that a codeword is for
+
+
+class CampaignPlan(Section):
+    angle_deg: list[float]
+    range_m: list[float]
+    beams: list[ScannedBeam] = Field(default_factory=list)
+    manifold: str | None = None  # the file to write
+    strategies: list[str] = Field(default_factory=list)
+    budgets: Annotated[list[_Budget | None], Field(min_length=1, default_factory=lambda: [None])]
+    repeats: Annotated[int, Field(ge=1, le=10_000)] = 1
+
+
 class Plan(Section):
     format: Literal["nfhil-run"] = "nfhil-run"
     version: Literal[1, 2] = 2
@@ -35,9 +55,18 @@ class Plan(Section):
     strategy: str
     source: Literal["devices", "simulation", "function"]
     seed: Index
-    budget: Annotated[int, Field(ge=1, le=limits.MEASUREMENTS)] | None = None
+    budget: _Budget | None = None
     noise_power: Positive | None = None
     at: list[float] | None = None  # only for a calibration: azimuth, elevation and range
     calibration_out: str | None = None
+    campaign: CampaignPlan | None = None
+    seconds: Positive | None = None  # how long to track
     started: str = Field(default_factory=now)
     versions: dict[str, str] = Field(default_factory=current_versions)
+
+    @property
+    def command(self) -> str:
+        """The command that resumes it."""
+        if self.campaign is not None:
+            return "experiment" if self.strategy == "experiment" else "scan"
+        return "track" if self.strategy == "track" else "train"

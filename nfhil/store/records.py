@@ -37,11 +37,19 @@ def from_pairs(values: Any) -> Complexes:
     return np.array(values, float).reshape(-1, 2) @ [1, 1j]
 
 
+def beam_fields(beams: Beams, row: int) -> dict[str, Any]:
+    return {"codes": beams.codes[row].tolist(), "digital": pairs(beams.digital[row])}
+
+
+def beam_from(fields: Event, array: FrontEnd) -> Beams:
+    codes = np.array(fields["codes"], np.uint16).reshape(1, -1, array.elements)
+    return array.assemble(codes, from_pairs(fields["digital"])[None], normalise=False)
+
+
 def reading_fields(number: int, probes: Probes, row: int, reading: Reading) -> dict[str, Any]:
-    beams = probes.beams
     fields: dict[str, Any] = {"n": number, "stage": probes.stage, "power": reading.power}
     fields |= {"retakes": reading.retakes, "clipped": reading.clipped}
-    fields |= {"codes": beams.codes[row].tolist(), "digital": pairs(beams.digital[row])}
+    fields |= beam_fields(probes.beams, row)
     if reading.taken_s is not None:
         fields["taken"] = round(reading.taken_s, 6)
     if reading.field is not None:
@@ -103,8 +111,6 @@ def references(path: Path, array: FrontEnd) -> list[Reference]:
 
 
 def _record(event: Event, array: FrontEnd) -> Record:
-    codes = np.array(event["codes"], np.uint16).reshape(1, -1, array.elements)
-    beam = array.assemble(codes, from_pairs(event["digital"])[None], normalise=False)
     pose = None
     if "pose" in event:
         angle, elevation, distance = map(float, event["pose"])
@@ -121,4 +127,4 @@ def _record(event: Event, array: FrontEnd) -> Record:
     if "aim" in event:
         angle, elevation, distance = event["aim"]
         aim = Estimate(float(angle), distance and float(distance), float(elevation))
-    return Record(event["n"], str(event["stage"]), beam, reading, aim)
+    return Record(event["n"], str(event["stage"]), beam_from(event, array), reading, aim)

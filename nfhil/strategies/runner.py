@@ -121,3 +121,15 @@ def checked_weights(weights: object, elements: int) -> np.ndarray:
     if not np.isfinite(batch).all() or not batch.any(axis=1).all():
         raise InputError("The weights are all zero, or not finite.", remedy)
     return batch / abs(batch).max(axis=1, keepdims=True)
+
+
+def rehearse(strategy: Strategy, task: Task) -> list[int]:
+    """The size of each batch in a training for a made-up receiver."""
+    wave, batches = task.array.response(task.region.at(np.full(3, 0.4), "inverse")), []
+
+    def read(probes: Probes) -> Reals:
+        batches.append(len(probes.beams))
+        return abs(probes.beams.weights @ wave) ** 2
+
+    drive(strategy, task, read)
+    return batches

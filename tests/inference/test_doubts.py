@@ -36,9 +36,11 @@ def test_unknown_element_phases_ask_for_calibration(strategy, knows_noise):
 
 @pytest.mark.parametrize("angle", [-64, 68, 80])
 def test_a_receiver_outside_the_region_is_not_passed_off_as_found(strategy, angle):
-    assert "region" in warnings(Meter(spherical_wave(angle, 2), 25), strategy, budget=40)
-    result = nfhil.train("lab64", strategy=strategy, measure=Meter(spherical_wave(angle, 2), 25))
-    assert result.warnings or result.estimate.angle_deg == pytest.approx(angle, abs=1)
+    for budget in (20, 40, None):
+        meter = Meter(spherical_wave(angle, 2), 25)
+        result = nfhil.train("lab64", strategy=strategy, measure=meter, budget=budget)
+        is_right = meter.gain(result.weights) > 0.8 and abs(result.estimate.angle_deg - angle) < 1
+        assert is_right or "region" in " ".join(result.warnings)
 
 
 @pytest.mark.parametrize("bench", ["opensource-ris", "cn0566"])

@@ -1,33 +1,25 @@
-"""The functions that scripts call. docs/python.md is their guide."""
+"""Training, calibrating and comparing, and a bench that a script drives itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from nfhil.acquire.function_rig import Measure
-from nfhil.bench.load import Bench, PathLike, load_bench
+from nfhil.api.choices import BoardChoice, MeterChoice, require_no_settings, with_simulation
+from nfhil.bench.load import PathLike, load_bench
 from nfhil.bench.places import Place, position_of
-from nfhil.devices.interfaces import Board, Meter
 from nfhil.engine.equipment import Equipment
-from nfhil.engine.execute import Job, execute
+from nfhil.engine.execute import SearchJob, execute
 from nfhil.engine.jobs import calibration_job, resumed_job, training_job
 from nfhil.engine.recorder import Observer
 from nfhil.engine.session import Session, open_session
-from nfhil.errors import InputError
-from nfhil.model.geometry import Position
-from nfhil.sim.simulated_bench import SimulatedBench
 from nfhil.store.result import Result
 from nfhil.store.run import read_result
 from nfhil.strategies.protocol import Strategy
 
 DEFAULT_BENCH = "lab64"
 DEFAULT_STRATEGY = "hierarchical"
-
-# An object, its class, the name of an installed driver, or "module:Name".
-BoardChoice = Board | Callable[[], Board] | str | None
-MeterChoice = Meter | Callable[[], Meter] | str | None
 
 
 def train(
@@ -69,11 +61,10 @@ def train(
         )
     fixed = {**plan, "seed": seed, "calibration": calibration, "codebook": codebook, "out": out}
     job = resumed_job(Path(resume), bench, strategy, own)
-    for name, value in (fixed | {"simulate": simulate or None}).items():
-        if value is not None and value != getattr(job.plan, name, None):
-            raise InputError(
-                f"A resumed run keeps its own settings, so '{name}' cannot be set.", "Leave it out."
-            )
+    given = fixed | {"simulate": simulate or None}
+    require_no_settings(
+        **{name: value for name, value in given.items() if value != getattr(job.plan, name, None)}
+    )
     if finished := read_result(Path(resume)):
         finished.warnings.append("This run was already complete, so the board was not touched.")
     return finished or _execute(job, own, progress)
@@ -103,23 +94,10 @@ def calibrate(
     return _execute(job, own, progress)
 
 
-def _execute(job: Job, own: Equipment, progress: Observer | None) -> Result:
+def _execute(job: SearchJob, own: Equipment, progress: Observer | None) -> Result:
     if job.plan.source == "simulation":
         own = with_simulation(own, job.bench, True, job.plan.seed, job.spot)
     return execute(job, own, progress)
-
-
-def with_simulation(
-    own: Equipment, bench: Bench, simulate: bool, seed: int = 0, at: Position | None = None
-) -> Equipment:
-    """The engine does not know the simulator, so it is handed over here."""
-    if not simulate and not bench.is_simulated:
-        return own
-    if own.drivers:
-        raise InputError(
-            "A simulation has no use for your own board or meter.", "Leave out one or the other."
-        )
-    return replace(own, simulation=SimulatedBench(bench, seed, at))
 
 
 def compare(

@@ -1,0 +1,1 @@
+"""The functions that scripts call. docs/python.md is their guide."""

@@ -1,0 +1,35 @@
+"""What the public functions share: the user's own devices, the simulator, and resuming."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from nfhil.bench.load import Bench
+from nfhil.devices.interfaces import Board, Meter, Positioner
+from nfhil.engine.equipment import Equipment
+from nfhil.errors import InputError
+from nfhil.model.geometry import Position
+from nfhil.sim.simulated_bench import SimulatedBench
+
+# An object, its class, the name of an installed driver, or "module:Name".
+BoardChoice = Board | Callable[[], Board] | str | None
+MeterChoice = Meter | Callable[[], Meter] | str | None
+PositionerChoice = Positioner | Callable[[], Positioner] | str | None
+
+
+def with_simulation(
+    own: Equipment, bench: Bench, simulate: bool, seed: int = 0, at: Position | None = None
+) -> Equipment:
+    """The engine does not know the simulator, so it is handed over here."""
+    if not simulate and not bench.is_simulated:
+        return own
+    if own.drivers:
+        raise InputError("A simulation has no use for a device of your own.", "Leave out one or the other.")
+    return replace(own, simulation=SimulatedBench(bench, seed, at))
+
+
+def require_no_settings(**given: object) -> None:
+    for name, value in given.items():
+        if value is not None:
+            raise InputError(
+                f"A resumed run keeps its own settings, so '{name}' cannot be set.", "Leave it out."
+            )

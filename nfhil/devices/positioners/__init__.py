@@ -1,0 +1,1 @@
+"""What moves the receiver, or turns the array."""

@@ -1,0 +1,1 @@
+"""One file for each positioner that needs code. A bench names it in `positioner.driver`."""

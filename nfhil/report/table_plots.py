@@ -1,0 +1,69 @@
+"""Which plots a run's page has, when its result is a table."""
+
+from nfhil.bench.load import Bench
+from nfhil.report import experiment, scan
+from nfhil.report.style import Plot
+from nfhil.store.run import Run
+from nfhil.store.tables import finished_steps
+from nfhil.study.prediction import predicted_rows
+
+_SIMULATED = "Dashed lines are the bench's simulation, at the signal and the noise that were measured."
+
+
+def table_plots(run: Run, bench: Bench) -> list[Plot]:
+    if not run.rows:
+        return []
+    plots = {"scan": _scan, "manifold": _manifold, "experiment": _experiment}[run.info["strategy"]](
+        run, bench
+    )
+    if references := [event for event in run.events if event["event"] == "drift"]:
+        plots.append(
+            Plot("drift", "Drift", "One beam, read at one place now and then.", scan.drift_figure(references))
+        )
+    return plots
+
+
+def _scan(run: Run, bench: Bench) -> list[Plot]:
+    caption = "Against a focused beam, with the spreading of free space taken out."
+    plots = [Plot("cuts", "Cuts", caption, scan.cuts_figure(run.rows))]
+    if figure := scan.map_figure(run.rows):
+        plots.append(
+            Plot("map", "Angle and range", "With several beams, the strongest at each place.", figure)
+        )
+    return plots
+
+
+def _manifold(run: Run, bench: Bench) -> list[Plot]:
+    steps = [step for step in finished_steps(run.events) if step["rows"]]
+    return [
+        Plot(
+            "manifold",
+            "Each element's strength",
+            "The file has their phases too.",
+            scan.manifold_figure(steps),
+        )
+    ]
+
+
+def _experiment(run: Run, bench: Bench) -> list[Plot]:
+    rows, predicted = run.rows, predicted_rows(bench, run.rows)
+    return [
+        Plot(
+            "distance",
+            "Against distance",
+            f"At the largest budget. {_SIMULATED}",
+            experiment.distance_figure(rows, predicted),
+        ),
+        Plot(
+            "overhead",
+            "Against overhead",
+            f"Over all places. {_SIMULATED}",
+            experiment.overhead_figure(rows, predicted),
+        ),
+        Plot(
+            "errors",
+            "Position errors",
+            "Each training's estimate, less the positioner's place.",
+            experiment.error_figure(rows),
+        ),
+    ]
