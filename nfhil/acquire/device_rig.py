@@ -1,5 +1,6 @@
 """What a rig does whether a stream or a meter reads the power: retakes, level checks and the final check."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -92,6 +93,28 @@ class DeviceRig(ABC):
                 retakes += 1
                 note_retake(reason, retakes, self._note)
                 self._must_read_back = True
+
+    def clock(self) -> float:
+        return time.time()
+
+    def stream(self, beams: Iterator[Beams]) -> Iterator[tuple[Beams, Reading]]:
+        failures = 0
+        while True:
+            self.new_scene()
+            self.prepare()
+            try:
+                for beam, reading in self._flow(beams):
+                    failures = 0
+                    yield beam, self._scaled(reading)
+                return
+            except Spoilt as reason:
+                failures += 1
+                note_retake(reason, failures, self._note)
+                self._must_read_back = True
+
+    def _flow(self, beams: Iterator[Beams]) -> Iterator[tuple[Beams, Reading]]:
+        """One at a time, unless a subclass can overlap them."""
+        return ((beam, reading) for beam in beams for reading in self._sweep(beam, careful=True))
 
     def _scaled(self, reading: Reading) -> Reading:
         if reading.clipped:

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -72,6 +72,15 @@ class StartAgain(SignalError):
 class Reader(Protocol):
     def read(self, beams: Beams, first: int) -> Iterator[Reading]:
         """Each beam's reading in turn; `first` is the number of readings before these."""
+
+
+@runtime_checkable
+class Streams(Protocol):
+    def clock(self) -> float:
+        """The time, as readings have it."""
+
+    def stream(self, beams: Iterator[Beams]) -> Iterator[tuple[Beams, Reading]]:
+        """Play each beam as soon as it can, without waiting for readings. A spoilt one is left out."""
 
 
 class Rig(Reader, Protocol):

@@ -99,6 +99,10 @@ class SimulationSettings(Section):
     feed_taper_db: Annotated[float, Field(ge=0, le=60)] = 0.0
     bypass_db: Annotated[float, Field(ge=-100, le=40)] | None = None
     manifold: str | None = None
+    speed_m_s: Annotated[float, Field(ge=0, le=100)] | None = None
+    still_s: Annotated[float, Field(ge=0)] = 5.0
+    blockage: Bursts | None = None
+    blockage_db: Annotated[float, Field(ge=0, le=200)] = 30.0
     hardware_seed: Index = 0
     faults: dict[FaultName, Annotated[list[Index], OneOrMany]] = Field(default_factory=dict)
     habits: Habits = Habits()

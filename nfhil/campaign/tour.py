@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from nfhil.acquire.rig import Rig, StartAgain, decibels
-from nfhil.acquire.trial_beams import trial_beams
+from nfhil.acquire.trial_beams import Pair, trial_beams
 from nfhil.campaign.route import estimate_s, in_travel_order, in_words, places_of
 from nfhil.campaign.station import Station
 from nfhil.codebook.beams import Beams
@@ -173,13 +173,13 @@ class Tour:
         rig.prepare()
         fields: dict[str, Any] = {"readings": self._recorder.count}
         if self._references:
-            beam = beam_from(self._references[0], array)
+            beam, weak = beam_from(self._references[0], array), beam_from(self._references[0]["weak"], array)
         else:
             beams = Beams.join([array.focus(home.point), trial_beams(station.bench, 8)])
             powers = np.array([reading.power for reading in rig.read(beams, 0)])
-            beam = beams[powers.argmax()]
-            fields |= beam_fields(beam, 0) | {"focused_power": rig.level(beams[0]).power}
-        level = rig.verify(beam, [array.spoil(beam), array.reverse(beam, slice(array.elements // 2))], None)
+            beam, weak = Pair.of(beams, powers)
+            fields |= beam_fields(beam, 0) | {"weak": beam_fields(weak, 0), "focused_power": rig.level(beams[0]).power}
+        level = rig.verify(beam, [weak, array.spoil(beam)], None)
         assert level is not None
         station.positioner.require_in_place()
         if rescale and self._references:

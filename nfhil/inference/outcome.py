@@ -41,6 +41,19 @@ class Estimate:
         place = Position.at(point)
         return cls(place.angle_deg, place.range_m if point[2] > 0 else None, place.elevation_deg)
 
+    @classmethod
+    def around(cls, point: Reals, deviation: Reals) -> "Estimate":
+        """With a standard deviation (3,) along each coordinate."""
+        place, below, above = (Position.at(point + side * deviation) for side in (0, -1, 1))
+        return cls(
+            place.angle_deg,
+            place.range_m,
+            place.elevation_deg,
+            angle_std_deg=(above.angle_deg - below.angle_deg) / 2,
+            range_std_m=float(deviation[2]) * place.range_m**2,
+            elevation_std_deg=(above.elevation_deg - below.elevation_deg) / 2,
+        )
+
     @property
     def point(self) -> Reals:
         return Position(self.angle_deg, self.range_m or math.inf, self.elevation_deg).point

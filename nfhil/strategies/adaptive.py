@@ -126,17 +126,7 @@ def _confirm(task: Task, found: _Found, repeats: int) -> Generator[Probes, Reals
 
 
 def _estimate(task: Task, point: Reals, deviation: Reals) -> Estimate:
-    place = Position.at(point)
-    below, above = Position.at(point - deviation), Position.at(point + deviation)
     span = (task.region.high - task.region.low)[2]
     # Resolved means within a quarter of the range, and clearly better than the region said anyway.
     resolved = span == 0 or deviation[2] < min(0.25 * point[2], 0.2 * span)
-    return Estimate(
-        place.angle_deg,
-        place.range_m,
-        place.elevation_deg,
-        angle_std_deg=(above.angle_deg - below.angle_deg) / 2,
-        range_std_m=float(deviation[2]) * place.range_m**2,
-        elevation_std_deg=(above.elevation_deg - below.elevation_deg) / 2,
-        range_resolved=bool(resolved),
-    )
+    return replace(Estimate.around(point, deviation), range_resolved=bool(resolved))

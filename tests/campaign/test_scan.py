@@ -115,8 +115,9 @@ def test_a_person_is_asked_for_each_move(monkeypatch, capsys):
     assert len(nfhil.load_run("run").rows) == 2
 
 
-def test_a_measured_manifold_needs_no_calibration():
-    errors = np.exp(2j * np.pi * np.random.default_rng(1).random(16))
+@pytest.mark.parametrize("seed", range(4))
+def test_a_measured_manifold_needs_no_calibration(seed):
+    errors = np.exp(2j * np.pi * np.random.default_rng(seed).random(16))
     named = bench(manifold="m.mat")  # which does not exist yet
     result = nfhil.scan(
         named, manifold="m.mat", angle_deg="-40:40:20", range_m=0.5, **Turntable(errors).devices

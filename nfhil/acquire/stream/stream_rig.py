@@ -3,10 +3,11 @@
 docs/architecture.md has the timing diagram.
 """
 
+import itertools
 import math
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -28,7 +29,7 @@ from nfhil.devices.radio.settings import ReceiverSettings
 
 _OVERDUE_S = 0.5
 _MAX_WIRE_OVERLAP_S = 0.003  # of a command's time on the wire, this much may overlap the window before
-_MAX_HOLD_MARGIN_S = 0.1
+_LEAST_HOLD_MARGIN_S, _MAX_HOLD_MARGIN_S, _MARGIN_DECAY = 0.0005, 0.1, 0.99
 
 
 @dataclass
@@ -49,7 +50,7 @@ class StreamRig(DeviceRig):
     ) -> None:
         super().__init__(bench, beamformer, note)
         self._stream, self._settings = stream, settings
-        self._hold_margin_s = 0.0005  # grows each time that a window cannot be shown to have ended in time
+        self._hold_margin_s = _LEAST_HOLD_MARGIN_S  # grows when a window cannot be shown to have ended in time
         self._is_ready = False
         self.timekeeper = Timekeeper(bench, beamformer, stream, settings, note)
         self._detector: Detector
@@ -98,14 +99,30 @@ class StreamRig(DeviceRig):
     def _sweep(self, beams: Beams, *, careful: bool) -> Iterator[Reading]:
         """Send each beam as soon as the last one's window has passed at the antenna."""
         # A beam that is held until its samples are in cannot be confused with the next.
-        overlaps = not careful and self._stream.pace().is_indexed and self._bench.route != "flowgraph"
+        return self._widening(beams if self._can_overlap and not careful else beams[0])
+
+    def _flow(self, beams: Iterator[Beams]) -> Iterator[tuple[Beams, Reading]]:
+        if not self._can_overlap:
+            yield from super()._flow(beams)
+            return
+        to_play, played = itertools.tee(beams)
+        for reading in self._widening(to_play):
+            # Over hours, every hiccup would otherwise add to each beam's time for good.
+            self._hold_margin_s = max(_MARGIN_DECAY * self._hold_margin_s, _LEAST_HOLD_MARGIN_S)
+            yield next(played), reading
+
+    @property
+    def _can_overlap(self) -> bool:
+        return self._stream.pace().is_indexed and self._bench.route != "flowgraph"
+
+    def _widening(self, beams: Iterable[Beams]) -> Iterator[Reading]:
         try:
-            yield from self._overlapped(beams if overlaps else beams[0])
+            yield from self._overlapped(beams)
         except Uneven:
             self._hold_margin_s = min(2 * self._hold_margin_s, _MAX_HOLD_MARGIN_S)
             raise
 
-    def _overlapped(self, beams: Beams) -> Iterator[Reading]:
+    def _overlapped(self, beams: Iterable[Beams]) -> Iterator[Reading]:
         waiting: deque[_Shot] = deque()
         for beam in beams:
             if waiting:
@@ -127,6 +144,8 @@ class StreamRig(DeviceRig):
             while len(waiting) > 1 and (reading := self._collect_if_due(waiting[0])):
                 waiting.popleft()
                 yield reading
+        if not waiting:
+            return
         waiting[-1].release_s += _MAX_WIRE_OVERLAP_S  # the question that follows must not come early
         self._hold(waiting[-1], ask=True)
         yield from map(self._collect, waiting)
