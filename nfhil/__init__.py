@@ -11,6 +11,7 @@ from nfhil.version import __version__
 
 if TYPE_CHECKING:
     from nfhil.api.campaigns import experiment, scan
+    from nfhil.api.tracking import track
     from nfhil.api.training import calibrate, compare, open_bench, train
     from nfhil.devices.interfaces import Board, Meter, Positioner
     from nfhil.engine.session import Session
@@ -41,6 +42,7 @@ __all__ = [
     "load_run",
     "open_bench",
     "scan",
+    "track",
     "train",
 ]
 
@@ -50,6 +52,7 @@ _HOMES = {
     "compare": "api.training",
     "open_bench": "api.training",
     "train": "api.training",
+    "track": "api.tracking",
     "scan": "api.campaigns",
     "experiment": "api.campaigns",
     "Positioner": "devices.interfaces",

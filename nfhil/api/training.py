@@ -114,6 +114,7 @@ def compare(
     budget: int | Sequence[int] | None = None,
     bits: int | Sequence[int] | None = None,
     rf_chains: int | Sequence[int] | None = None,
+    speed_m_s: float | Sequence[float] | None = None,
 ) -> list[dict[str, Any]]:
     """A Monte Carlo study in simulation: a row for each strategy at each combination of the swept values.
 
@@ -122,7 +123,7 @@ def compare(
     from nfhil.study.compare import run_study
     from nfhil.study.settings import Condition, study_of
 
-    swept = Condition.named(snr_db, distance_m, budget, bits, rf_chains)
+    swept = Condition.named(snr_db, distance_m, budget, bits, rf_chains, speed_m_s)
     study = study_of(trials=trials, seed=seed, known_noise=known_noise, **swept)
     return run_study(load_bench(bench, calibration), strategies, study, jobs)
 

@@ -84,18 +84,12 @@ class Tour:
         self._tell(
             f"{len(places):,} places and {readings:,.0f} readings will take about {in_words(seconds)}.", 0
         )
-        results: list[TableResult] = []
+        return self._running.run(self._measure, self._result)
 
-        def finish(warnings: list[str]) -> dict[str, Any]:
-            found = dict.fromkeys(
-                [*(text for step in self._steps for text in step.get("warnings", ())), *warnings]
-            )
-            told = [*found, *self._recorder.unclosed]
-            results.append(self._campaign.result(self._steps, warnings=told, run_dir=self._running.folder))
-            return results[0].to_json()
-
-        self._running.run(self._measure, finish)
-        return results[0]
+    def _result(self, warnings: list[str]) -> TableResult:
+        of_steps = (text for step in self._steps for text in step.get("warnings", ()))
+        told = list(dict.fromkeys([*of_steps, *warnings, *self._recorder.unclosed]))
+        return self._campaign.result(self._steps, warnings=told, run_dir=self._running.folder)
 
     def _left(self) -> list[tuple[int, Position]]:
         campaign, done = self._campaign, {step["number"] for step in self._steps}
@@ -178,7 +172,10 @@ class Tour:
             beams = Beams.join([array.focus(home.point), trial_beams(station.bench, 8)])
             powers = np.array([reading.power for reading in rig.read(beams, 0)])
             beam, weak = Pair.of(beams, powers)
-            fields |= beam_fields(beam, 0) | {"weak": beam_fields(weak, 0), "focused_power": rig.level(beams[0]).power}
+            fields |= beam_fields(beam, 0) | {
+                "weak": beam_fields(weak, 0),
+                "focused_power": rig.level(beams[0]).power,
+            }
         level = rig.verify(beam, [weak, array.spoil(beam)], None)
         assert level is not None
         station.positioner.require_in_place()

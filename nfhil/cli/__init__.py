@@ -18,7 +18,9 @@ from nfhil.cli import (
     report,
     scan,
     steer,
+    track,
     train,
+    watch,
 )
 from nfhil.version import __version__
 
@@ -56,6 +58,8 @@ for _command in (
     steer.steer,
     check.check,
     calibrate.calibrate,
+    track.track,
+    watch.watch,
     scan.scan,
     experiment.experiment,
     design.design,

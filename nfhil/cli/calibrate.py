@@ -3,9 +3,10 @@ from typing import Annotated
 
 import typer
 
-from nfhil.cli.options import BenchName, Json, OwnBoard, OwnMeter, Seed, Simulate, Verbose
+from nfhil.cli.options import BenchName, Json, OwnBoard, OwnMeter, Seed, Simulate, Verbose, Watch
 from nfhil.cli.output import Output, command, facts, warn
 from nfhil.cli.progress import watching_run
+from nfhil.cli.watch import watched
 from nfhil.errors import InputError
 
 
@@ -28,6 +29,7 @@ def calibrate(
     ] = None,
     seed: Seed = 0,
     run_dir: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: under runs/.")] = None,
+    watch: Watch = False,
     board: OwnBoard = None,
     meter: OwnMeter = None,
     simulate: Simulate = False,
@@ -48,7 +50,7 @@ def calibrate(
             return
         if at is None:
             raise InputError("--at is missing.", "Give the receiver's place, as in --at=0,2.5.")
-        with watching_run(plain=verbose) as observer:
+        with watched(watch, "calibration", run_dir) as run_dir, watching_run(plain=verbose) as observer:
             result = training.calibrate(
                 bench,
                 at=at,

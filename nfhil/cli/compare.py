@@ -32,6 +32,9 @@ def compare(
     budget: Annotated[str | None, _sweep("The most measurements for every strategy.")] = None,
     bits: Annotated[str | None, _sweep("Phase bits.")] = None,
     rf_chains: Annotated[str | None, _sweep("RF chains.")] = None,
+    speed_m_s: Annotated[
+        str | None, _sweep("Users who move: 'track' follows them, and the rest retrain.")
+    ] = None,
     trials: Trials = 200,
     seed: Seed = 0,
     known_noise: Annotated[
@@ -64,7 +67,7 @@ def compare(
         from nfhil.study.compare import run_study
         from nfhil.study.settings import Condition, study_of
 
-        swept = Condition.named(snr_db, distance_m, budget, bits, rf_chains)
+        swept = Condition.named(snr_db, distance_m, budget, bits, rf_chains, speed_m_s)
         study = study_of(
             trials=trials,
             seed=seed,

@@ -5,6 +5,7 @@ import typer
 from nfhil.cli import options
 from nfhil.cli.output import command
 from nfhil.cli.progress import watching_run
+from nfhil.cli.watch import watched
 
 
 def experiment(
@@ -23,6 +24,7 @@ def experiment(
     seed: options.SeedUnlessResumed = None,
     out: options.Out = None,
     resume: options.Resume = None,
+    watch: options.Watch = False,
     board: options.OwnBoard = None,
     meter: options.OwnMeter = None,
     positioner: options.OwnPositioner = None,
@@ -40,7 +42,7 @@ def experiment(
         from nfhil.api import campaigns
 
         budgets: Any = options.number_lists(budget=budget).get("budget")
-        with watching_run(plain=verbose) as observer:
+        with watched(watch, "experiment", out, resume) as out, watching_run(plain=verbose) as observer:
             result = campaigns.experiment(
                 bench,
                 strategies=strategies and [name.strip() for name in strategies.split(",")],

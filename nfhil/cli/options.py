@@ -33,6 +33,7 @@ SeedUnlessResumed = Annotated[
 Codebook = Annotated[Path | None, typer.Option(metavar="FILE", help="A file from `nfhil design`.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. Default: under runs/.")]
 Resume = Annotated[Path | None, typer.Option(metavar="DIR", help="Finish this interrupted run.")]
+Watch = Annotated[bool, typer.Option("--watch", help="Serve a live page, and print its address.")]
 Angles = Annotated[str | None, typer.Option(metavar="LIST", help="Azimuths, as -20,0,20 or FROM:TO:STEP.")]
 Ranges = Annotated[str | None, typer.Option(metavar="LIST", help="Ranges, written likewise.")]
 Trials = Annotated[int, typer.Option(metavar="N", help="Users for each point.")]

@@ -69,7 +69,7 @@ def _lines() -> Iterator[Show]:
 
 
 @contextmanager
-def watching_run(*, plain: bool) -> Iterator["Observer"]:
+def watching_run(*, plain: bool, level: str = "best") -> Iterator["Observer"]:
     from nfhil.acquire.rig import decibels
 
     with _bar() if sys.stderr.isatty() and not plain else _lines() as show:
@@ -78,7 +78,7 @@ def watching_run(*, plain: bool) -> Iterator["Observer"]:
             if progress.stage.endswith("."):  # a whole sentence, which should stay on the screen
                 say(progress.stage)
                 return
-            best = "" if progress.best_power is None else f"best {decibels(progress.best_power):.1f} dB"
+            best = "" if progress.best_power is None else f"{level} {decibels(progress.best_power):.1f} dB"
             show(progress.stage, progress.measurements, progress.planned, best)
 
         yield observe

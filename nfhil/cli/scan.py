@@ -6,6 +6,7 @@ import typer
 from nfhil.cli import options
 from nfhil.cli.output import command
 from nfhil.cli.progress import watching_run
+from nfhil.cli.watch import watched
 
 
 def scan(
@@ -31,6 +32,7 @@ def scan(
     seed: options.SeedUnlessResumed = None,
     out: options.Out = None,
     resume: options.Resume = None,
+    watch: options.Watch = False,
     board: options.OwnBoard = None,
     meter: options.OwnMeter = None,
     positioner: options.OwnPositioner = None,
@@ -48,7 +50,7 @@ def scan(
     with command(as_json, verbose) as output:
         from nfhil.api import campaigns
 
-        with watching_run(plain=verbose) as observer:
+        with watched(watch, "scan", out, resume) as out, watching_run(plain=verbose) as observer:
             result = campaigns.scan(
                 bench,
                 angle_deg=angle_deg,

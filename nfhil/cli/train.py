@@ -14,9 +14,11 @@ from nfhil.cli.options import (
     SeedUnlessResumed,
     Simulate,
     Verbose,
+    Watch,
 )
 from nfhil.cli.output import command
 from nfhil.cli.progress import watching_run
+from nfhil.cli.watch import watched
 
 _STRATEGIES = (
     "hierarchical (the default), adaptive, exhaustive, exhaustive-inverse, far-exhaustive, far-hierarchical, "
@@ -35,6 +37,7 @@ def train(
     seed: SeedUnlessResumed = None,
     out: Out = None,
     resume: Resume = None,
+    watch: Watch = False,
     board: OwnBoard = None,
     meter: OwnMeter = None,
     simulate: Simulate = False,
@@ -50,7 +53,10 @@ def train(
     with command(as_json, verbose) as output:
         from nfhil.api import training
 
-        with watching_run(plain=verbose) as observer:
+        with (
+            watched(watch, strategy or "hierarchical", out, resume) as out,
+            watching_run(plain=verbose) as observer,
+        ):
             result = training.train(
                 bench,
                 strategy=strategy,

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from nfhil.acquire.rig import Rig, StartAgain
 from nfhil.bench.calibration_file import Calibration
@@ -130,7 +129,7 @@ class _Search:
             details=details,
         )
 
-    def _save(self, result: Result) -> dict[str, Any]:
+    def _save(self, result: Result) -> Result:
         result.warnings.extend(self._recorder.unclosed)
         if self._plan.calibration_out is not None:
             calibration = Calibration(
@@ -143,4 +142,4 @@ class _Search:
                 **result.details,
             )
             write_json(Path(self._plan.calibration_out), calibration.model_dump())
-        return result.to_json()
+        return result

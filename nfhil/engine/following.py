@@ -1,4 +1,7 @@
-"""Between a tracker and a rig. The rig asks for each beam when it needs one, and readings come when they come."""
+"""Between a tracker and a rig.
+
+The rig asks for each beam when it needs one, and readings come when they come.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -8,7 +11,9 @@ from nfhil.codebook.beams import Beams
 from nfhil.strategies.tracking import Aim, Heard, Moment, Tracker
 
 
-def follow(tracker: Tracker, rig: Streams, on_aim: Callable[[Aim, float], bool]) -> Iterator[tuple[Aim, Reading]]:
+def follow(
+    tracker: Tracker, rig: Streams, on_aim: Callable[[Aim, float], bool]
+) -> Iterator[tuple[Aim, Reading]]:
     """`on_aim` is told of each aim and its time, and says whether to go on."""
     heard: list[Heard] = []
     in_flight: deque[tuple[Aim, float]] = deque()

@@ -102,6 +102,11 @@ class Recorder:
             self.count += len(readings)
         return np.array([reading.field for reading in readings], complex) if probes.wants_fields else powers
 
+    def record(self, beam: Beams, stage: str, reading: Reading) -> None:
+        """One reading that no strategy waited for."""
+        self.note("reading", reading_fields(self.count, Probes(beam, stage), 0, reading))
+        self.count += 1
+
     def _replayed(self, probes: Probes) -> list[Reading]:
         records: list[Record] = []
         for weights, record in zip(probes.beams.weights, self._replay, strict=False):

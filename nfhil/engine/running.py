@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from nfhil.acquire.rig import Rig
 from nfhil.bench.load import Bench
@@ -18,7 +18,13 @@ from nfhil.store import folder as folders
 from nfhil.store.journal import Journal
 from nfhil.store.plan import Plan, current_versions
 
+
+class _Storable(Protocol):
+    def to_json(self) -> dict[str, Any]: ...
+
+
 Found = TypeVar("Found")
+Finished = TypeVar("Finished", bound=_Storable)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,8 +45,8 @@ class Running:
         self.reached = job.bench  # in simulation, it comes to name the virtual devices
         self.is_judging = False  # a refusal from then on condemns the readings, not just a device
 
-    def run(self, measure: Callable[[Rig], Found], finish: Callable[[Found], dict[str, Any]]) -> Found:
-        """`finish` is called once the devices are closed, and gives the content of result.json."""
+    def run(self, measure: Callable[[Rig], Found], finish: Callable[[Found], Finished]) -> Finished:
+        """`finish` is called once the devices are closed."""
         job, recorder = self._job, self._recorder
         # The folder outlasts the devices, so that it records how they were left.
         with interruptible(), ExitStack() as folder:
@@ -55,12 +61,12 @@ class Running:
                 with parking_on_error(rig.park):
                     found = measure(rig)
                 folder.enter_context(undisturbed())
-            content = finish(found)
+            result = finish(found)
             if self.folder is not None:
                 recorder.note("end", {"status": "done"})
                 recorder.sync()
-                write_json(self.folder / folders.RESULT, content)
-        return found
+                write_json(self.folder / folders.RESULT, result.to_json())
+        return result
 
     def _open_folder(self, opened: ExitStack) -> None:
         job = self._job

@@ -1,7 +1,9 @@
-"""A particle filter over a moving receiver: its place and velocity, the level, and whether its path is blocked.
+"""A particle filter over a moving receiver: its place and velocity, the level, and whether its path is
+blocked.
 
-Each particle has a place, a velocity, and an agility that says how fast that velocity may change. The level is
-a small Kalman filter inside each, and so is the chance of a blockage, so neither needs particles of its own.
+Each particle has a place, a velocity, and an agility that says how fast that velocity may change. The level
+is a small Kalman filter inside each, and so is the chance of a blockage, so neither needs particles of its
+own.
 """
 
 import math
@@ -21,6 +23,10 @@ _SPIN_WANDER = 25.0  # of a constant path's phase rate, in rad/s
 _BLOCKS_PER_S, _CLEARS_PER_S = 0.3, 2.0
 _BLOCKED_SHARE = 0.15  # of the amplitude: about what passes an obstacle
 _MODEL_ERROR = 0.015  # of the peak amplitude
+_JITTER, _MOST_JITTER = (
+    0.15,
+    1.5,
+)  # of the distance between two particles, taken as at most so many beamwidths
 _TAIL = 8  # Student's degrees of freedom, so that one glitch does not empty the cloud
 
 
@@ -39,47 +45,78 @@ class Particles:
         return Particles(*(getattr(self, column.name)[which] for column in fields(self)))
 
     def joined(self, other: "Particles") -> "Particles":
-        return Particles(*(np.concatenate([getattr(self, c.name), getattr(other, c.name)]) for c in fields(self)))
+        return Particles(
+            *(np.concatenate([getattr(self, c.name), getattr(other, c.name)]) for c in fields(self))
+        )
 
 
 class ParticleFilter:
     def __init__(
-        self, array: FrontEnd, region: Region, rng: np.random.Generator, noise: Noise, constant: float, time_s: float
+        self,
+        array: FrontEnd,
+        region: Region,
+        rng: np.random.Generator,
+        noise: Noise,
+        constant: float,
+        time_s: float,
     ) -> None:
         """`constant` is the amplitude of a surface's constant path."""
         self._array, self._rng, self.noise, self.constant, self.time_s = array, rng, noise, constant, time_s
         self.resolving = array.geometry.resolving_power * (region.high > region.low)
         # It follows a little way out of the region, since a receiver does not stop at a line.
-        margin = np.minimum(0.15 * (region.high - region.low), [0.15, 0.15, region.low[2] / 2])
+        margin = np.minimum(0.15 * (region.high - region.low), [0.15, 0.15, region.low[2] / 5])
         self._low = np.maximum(region.low - margin, [-1, -1, 0])
-        self._high = np.minimum(region.high + margin + [0, 0, 0.3 * region.high[2]] * (margin > 0), [1, 1, np.inf])
-        self.count = int(np.clip((1 << 17) // array.elements, 300, 1200))
+        self._high = np.minimum(
+            region.high + margin + region.high * [0, 0, 0.3] * (margin > 0), [1, 1, np.inf]
+        )
+        self.count = int(np.clip((1 << 17) // array.elements, 600, 1200))
         self.cloud: Particles
         self.chances = np.zeros(0)
 
     def scatter(self, points: Reals, velocities: Reals, sizes: Reals, share: float) -> None:
         """Add particles, which together take `share` of the belief."""
         count, rng = len(points), self._rng
-        agility = np.exp(rng.uniform(*np.log(_AGILITY), count))
+        agility = np.exp(rng.uniform(math.log(_AGILITY[0]), math.log(_AGILITY[1]), count))
         blocked = np.full(count, self.mean(self.cloud.blocked) if share < 1 else 0.0)
-        turn, spin = rng.uniform(0, 2 * np.pi, count), rng.normal(0, _SPIN_WANDER, count) * rng.random(count) ** 2
-        fresh = Particles(self._inside(points), velocities, agility, sizes, (0.2 * sizes) ** 2, blocked, turn, spin)
+        turn, spin = (
+            rng.uniform(0, 2 * np.pi, count),
+            rng.normal(0, _SPIN_WANDER, count) * rng.random(count) ** 2,
+        )
+        fresh = Particles(
+            self._inside(points), velocities, agility, sizes, (0.2 * sizes) ** 2, blocked, turn, spin
+        )
         self.cloud = fresh if share == 1 else self.cloud.joined(fresh)
-        self.chances = np.append(self.chances * (1 - share) if share < 1 else [], np.full(count, share / count))
+        self.chances = np.append(
+            self.chances * (1 - share) if share < 1 else [], np.full(count, share / count)
+        )
 
-    def update(self, weights: Complexes, amplitude: float, time_s: float) -> float:
-        """Take one reading. Gives its distance from what was expected with a clear path."""
+    def update(self, weights: Complexes, amplitude: float, time_s: float, blur: float = 0.0) -> float:
+        """Take one reading. Gives its distance from what was expected with a clear path.
+
+        `blur` is a further share of error, for when particles lie too far apart to follow a beam's ripple.
+        """
         self._advance(max(time_s - self.time_s, 0))
         cloud, self.time_s = self.cloud, max(time_s, self.time_s)
         shape = self._array.response(cloud.points) @ weights.astype(np.complex64) / self._array.elements**0.5
-        field = cloud.size * shape + self.constant * np.exp(1j * cloud.turn) if self.constant else cloud.size * shape
+        field = (
+            cloud.size * shape + self.constant * np.exp(1j * cloud.turn)
+            if self.constant
+            else cloud.size * shape
+        )
         expected = np.sqrt(abs(field) ** 2 + self.noise.floor + 1e-20)
         slope = (shape * field.conj()).real / expected
-        variance = self.noise.spread**2 + (_MODEL_ERROR * cloud.size) ** 2 * (abs(shape) + 0.1) + slope**2 * cloud.size_variance
+        variance = (
+            self.noise.spread**2
+            + (_MODEL_ERROR * cloud.size) ** 2 * (abs(shape) + 0.1)
+            + slope**2 * cloud.size_variance
+        )
+        variance += blur**2 * (abs(cloud.size * shape) ** 2 + cloud.size**2 / self._array.elements)
         miss = amplitude - expected
         if_clear = (1 - cloud.blocked) * _student(miss, variance)
         leak = _BLOCKED_SHARE**2 * (abs(field) ** 2 + cloud.size**2 / self._array.elements)
-        if_blocked = cloud.blocked * _student(amplitude - math.sqrt(self.noise.floor), self.noise.spread**2 + leak)
+        if_blocked = cloud.blocked * _student(
+            amplitude - math.sqrt(self.noise.floor), self.noise.spread**2 + leak
+        )
         surprise = amplitude - self.mean(expected)
         likelihood = if_clear + if_blocked + 1e-300
         cloud.blocked = if_blocked / likelihood
@@ -87,8 +124,6 @@ class ParticleFilter:
         cloud.size = np.maximum(cloud.size + trust * miss, 0.2 * cloud.size)
         cloud.size_variance *= 1 - trust * slope
         self.chances = self.chances * likelihood / (self.chances @ likelihood)
-        if len(self.chances) > self.count or 1 / (self.chances @ self.chances) < self.count / 2:
-            self._resample()
         return surprise
 
     def ahead(self, time_s: float) -> Reals:
@@ -101,13 +136,24 @@ class ParticleFilter:
     def deviation(self, values: Reals) -> Reals:
         return np.sqrt(self.mean((values - self.mean(values)) ** 2))
 
+    def bulk(self, points: Reals) -> tuple[Reals, Reals]:
+        """The middle and the deviation of most of the belief, each (3,). A few far guesses move neither."""
+        order = np.argsort(points, axis=0)
+        marks = np.cumsum(self.chances[order], axis=0)
+        low, middle, high = (
+            points[order[(marks < share).sum(axis=0), range(3)], range(3)] for share in (0.1, 0.5, 0.9)
+        )
+        return middle, (high - low) / 2.56
+
     def draw(self) -> int:
         return min(int(np.searchsorted(np.cumsum(self.chances), self._rng.random())), len(self.chances) - 1)
 
     def per_metre(self, points: Reals) -> Reals:
         """How far each coordinate moves when the receiver moves one metre along it; 0 if it cannot matter."""
         near = points[..., 2:]
-        return np.concatenate([near * np.sqrt(1.01 - points[..., :2] ** 2), near**2], axis=-1) * (self.resolving > 0)
+        return np.concatenate([near * np.sqrt(1.01 - points[..., :2] ** 2), near**2], axis=-1) * (
+            self.resolving > 0
+        )
 
     def _advance(self, seconds: float) -> None:
         cloud, root, count = self.cloud, math.sqrt(seconds), len(self.chances)
@@ -119,27 +165,33 @@ class ParticleFilter:
         cloud.agility = np.clip(cloud.agility * np.exp(_AGILITY_WANDER * root * draws[:, 3]), *_AGILITY)
         cloud.size_variance += (_LEVEL_WANDER * cloud.size) ** 2 * seconds
         settled = _BLOCKS_PER_S / (_BLOCKS_PER_S + _CLEARS_PER_S)
-        cloud.blocked = settled + (cloud.blocked - settled) * math.exp(-(_BLOCKS_PER_S + _CLEARS_PER_S) * seconds)
+        cloud.blocked = settled + (cloud.blocked - settled) * math.exp(
+            -(_BLOCKS_PER_S + _CLEARS_PER_S) * seconds
+        )
         if self.constant:
             cloud.spin += _SPIN_WANDER * root * draws[:, 4] * np.sqrt(cloud.agility)
             cloud.turn += cloud.spin * seconds
 
-    def _resample(self) -> None:
-        """Copies are moved a little apart, along the cloud's own shape, or a clear signal would leave only one."""
+    def renew(self) -> None:
+        """Resample, if need be. Copies are moved a little apart, or a clear signal would leave only one."""
+        if len(self.chances) == self.count and 1 / (self.chances @ self.chances) > self.count / 2:
+            return
         marks = (np.arange(self.count) + self._rng.random()) / self.count
-        cloud = self.cloud.take(np.minimum(np.searchsorted(np.cumsum(self.chances), marks), len(self.chances) - 1))
+        cloud = self.cloud.take(
+            np.minimum(np.searchsorted(np.cumsum(self.chances), marks), len(self.chances) - 1)
+        )
         self.cloud, self.chances = cloud, np.full(self.count, 1 / self.count)
         state = np.hstack([cloud.points, cloud.velocities])
         apart = state[self._rng.permutation(self.count)] - state[self._rng.permutation(self.count)]
         beamwidths = (abs(apart[:, :3]) * self.resolving).max(axis=1, keepdims=True)
         apart *= _JITTER / np.maximum(beamwidths / _MOST_JITTER, 1)
-        cloud.points, cloud.velocities = self._inside(cloud.points + apart[:, :3]), cloud.velocities + apart[:, 3:]
+        cloud.points, cloud.velocities = (
+            self._inside(cloud.points + apart[:, :3]),
+            cloud.velocities + apart[:, 3:],
+        )
 
     def _inside(self, points: Reals) -> Reals:
         return np.clip(points, self._low, self._high)
-
-
-_JITTER, _MOST_JITTER = 0.15, 1.5
 
 
 def _student(miss: Reals | float, variance: Reals) -> Reals:

@@ -17,6 +17,7 @@ LABELS = {
     "budget": "Budget (measurements)",
     "bits": "Phase bits",
     "rf_chains": "RF chains",
+    "speed_m_s": "Speed (m/s)",
     "rate": "Rate (bit/s/Hz)",
     "gain": "Gain against the perfect beam",
 }

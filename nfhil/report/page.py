@@ -36,7 +36,6 @@ _ACTIVITIES = {"verification": "final check", "end": "final check"}
 _ACTIVITIES |= dict.fromkeys(
     ("timing", "signal", "phase", "reference", "rescale", "overflow", "drift"), "set-up"
 )
-_ACTIVITIES["step"] = "keeping the journal"
 _UNTIMED = ("resume", "board", "radio", "meter", "positioner")
 
 
@@ -141,7 +140,7 @@ def _seconds_by_activity(folder: Path) -> dict[str, float]:
     last = None
     for event in read_events(folder / folders.JOURNAL):
         kind, moment = event["event"], event.get("time")
-        if kind == "skipped":
+        if kind in ("skipped", "step", "outage"):
             continue
         if isinstance(moment, float) and last is not None and kind not in _UNTIMED:
             activity = (

@@ -46,15 +46,8 @@ def pattern_figure(
     angle, distance = np.meshgrid(np.linspace(left, right, count), np.geomspace(near, far, 50))
     levels = gain_db(array, weights, angle, np.array(focus.elevation_deg), distance)
     mesh = draw(room, distance * np.sin(np.radians(angle)), distance * np.cos(np.radians(angle)), levels)
-    arc = np.radians(np.linspace(*region.angle_deg, 60))
-    outline = np.concatenate(
-        [region.range_m[0] * np.exp(1j * arc), region.range_m[1] * np.exp(1j * arc[::-1])]
-    )
-    room.fill(outline.imag, outline.real, fill=False, edgecolor=style.ORANGE, linestyle="--", label="region")
-    room.plot(0, 0, "s", color=style.BLACK, label="array")
-    room.set(
-        xlabel="Along the array, x (m)", ylabel="In front of it (m)", aspect="equal", title="Over the room"
-    )
+    style.draw_region(room, region)
+    room.set(title="Over the room")
     is_planar = array.geometry.steers_elevation
     if is_planar:
         low, high = max(region.elevation_deg[0] - 10, -90), min(region.elevation_deg[1] + 10, 90)

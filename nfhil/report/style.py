@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nfhil.files.atomic import replacing
+from nfhil.model.grid import Region
 
 # Okabe and Ito's palette. Series also differ in marker, so that grey-scale print keeps them apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY = (
@@ -42,6 +44,15 @@ def panels(
 
 def series_style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "marker": MARKERS[number % len(MARKERS)]}
+
+
+def draw_region(axis: Axes, region: Region) -> None:
+    """The room from above, with the array and the region."""
+    arc = np.exp(1j * np.radians(np.linspace(*region.angle_deg, 60)))
+    outline = np.concatenate([region.range_m[0] * arc, region.range_m[1] * arc[::-1]])
+    axis.fill(outline.imag, outline.real, fill=False, edgecolor=ORANGE, linestyle="--", label="region")
+    axis.plot(0, 0, "s", color=BLACK, label="array")
+    axis.set(xlabel="Along the array, x (m)", ylabel="In front of it (m)", aspect="equal")
 
 
 def literal(text: str) -> str:

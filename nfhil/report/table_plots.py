@@ -1,7 +1,7 @@
 """Which plots a run's page has, when its result is a table."""
 
 from nfhil.bench.load import Bench
-from nfhil.report import experiment, scan
+from nfhil.report import experiment, scan, tracking
 from nfhil.report.style import Plot
 from nfhil.store.run import Run
 from nfhil.store.tables import finished_steps
@@ -13,9 +13,9 @@ _SIMULATED = "Dashed lines are the bench's simulation, at the signal and the noi
 def table_plots(run: Run, bench: Bench) -> list[Plot]:
     if not run.rows:
         return []
-    plots = {"scan": _scan, "manifold": _manifold, "experiment": _experiment}[run.info["strategy"]](
-        run, bench
-    )
+    plots = {"scan": _scan, "manifold": _manifold, "experiment": _experiment, "track": _track}[
+        run.info["strategy"]
+    ](run, bench)
     if references := [event for event in run.events if event["event"] == "drift"]:
         plots.append(
             Plot("drift", "Drift", "One beam, read at one place now and then.", scan.drift_figure(references))
@@ -31,6 +31,13 @@ def _scan(run: Run, bench: Bench) -> list[Plot]:
             Plot("map", "Angle and range", "With several beams, the strongest at each place.", figure)
         )
     return plots
+
+
+def _track(run: Run, bench: Bench) -> list[Plot]:
+    figure = tracking.path_figure(
+        run.rows, bench.region, [event for event in run.events if event["event"] == "outage"]
+    )
+    return [Plot("path", "The path, and the power along it", "The line has a gap at each outage.", figure)]
 
 
 def _manifold(run: Run, bench: Bench) -> list[Plot]:

@@ -2,11 +2,12 @@
 
 import math
 import statistics
+from collections import Counter
 
 from nfhil.inference.outcome import Estimate
 from nfhil.model.geometry import Position
 from nfhil.store.result import Result
-from nfhil.store.tables import ExperimentResult, Row, ScanResult, TableResult
+from nfhil.store.tables import ExperimentResult, Row, ScanResult, TableResult, TrackResult
 
 
 def describe_place(place: Position | Estimate) -> str:
@@ -53,6 +54,24 @@ def describe_result(result: Result) -> dict[str, str]:
 def describe_table(result: TableResult) -> dict[str, str]:
     if isinstance(result, ExperimentResult):
         return {"Trainings": f"{len(result.results):,}"}
+    if isinstance(result, TrackResult):
+        kinds, out_s = (
+            Counter(outage["kind"] for outage in result.outages),
+            sum(outage["seconds"] for outage in result.outages),
+        )
+        lines = {"Tracked": f"{result.path[-1]['time_s']:.1f} s, with {result.readings:,} readings"}
+        lines["Outages"] = (
+            f"{kinds['blocked']} blocked and {kinds['lost']} lost, for {out_s:.1f} s" if kinds else "none"
+        )
+        if last := next((row for row in reversed(result.path) if row["state"] == "locked"), None):
+            lines["Last position"] = describe_place(
+                Estimate(last["angle_deg"], last["range_m"], last["elevation_deg"])
+            )
+        return lines | (
+            {}
+            if result.true_gain is None
+            else {"Simulated gain": f"{result.true_gain:.2f} of the best beam's"}
+        )
     assert isinstance(result, ScanResult)
     places = {(row["angle_deg"], row["range_m"]) for row in result.points}
     return {"Places": f"{len(places):,}"} | ({"Manifold": result.manifold} if result.manifold else {})

@@ -25,13 +25,14 @@ class DirectRig(RigWithoutDevices):
     def __init__(self, channel: Channel, seed: int, walk: Walk | None = None, delay_s: float = 0.0) -> None:
         super().__init__()
         self._walk, self._delay_s, self._now_s = walk, delay_s, 0.0
+        self.readings = 0
         self.channel, self._seed = channel, seed
         self._setup_noise = noise_source(seed, 1, 1)
 
     def read(self, beams: Beams, first: int) -> Iterator[Reading]:
         # Each reading has its own noise, so that a resumed run repeats an unbroken one.
         for number, weights in enumerate(beams.weights, first):
-            self._wait(READING_S)
+            self._take_one()
             yield Reading(float(self.channel.read(weights[None], noise_source(self._seed, 2, number))[0]))
         self._wait(self._delay_s)
 
@@ -41,11 +42,15 @@ class DirectRig(RigWithoutDevices):
     def stream(self, beams: Iterator[Beams]) -> Iterator[tuple[Beams, Reading]]:
         noise, in_flight = noise_source(self._seed, 3), deque[tuple[float, Beams, Reading]]()
         for beam in beams:
-            self._wait(READING_S)
+            self._take_one()
             reading = Reading(float(self.channel.read(beam.weights, noise)[0]), taken_s=self._now_s)
             in_flight.append((self._now_s + self._delay_s, beam, reading))
             while in_flight and in_flight[0][0] <= self._now_s:
                 yield in_flight.popleft()[1:]
+
+    def _take_one(self) -> None:
+        self.readings += 1
+        self._wait(READING_S)
 
     def _wait(self, seconds: float) -> None:
         self._now_s += seconds

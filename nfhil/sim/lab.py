@@ -26,6 +26,7 @@ from nfhil.sim.devices.ports import Listener, PtyPort, SocketPort
 from nfhil.sim.devices.radio import VirtualRadio
 from nfhil.sim.devices.sampler import Sampler
 from nfhil.sim.faults import Faults
+from nfhil.sim.walk import Walk
 
 LOOPBACK = "127.0.0.1"
 _CHANNEL_STREAM, _NOISE_STREAM = 1, 2  # apart from the strategy's, which takes the seed itself
@@ -70,6 +71,8 @@ class VirtualLab:
                 raise InputError(
                     "The virtual bench has no flowgraph beside a meter.", "Choose another digital.route."
                 )
+            if walk := Walk.of(bench, channel, seed):
+                self._devices.enter_context(walk.in_real_time(self.air))
             self._devices = self._devices.pop_all()
         self.bench = replace(bench, settings=bench.settings.model_copy(update=tables))
 

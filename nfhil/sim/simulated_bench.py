@@ -13,6 +13,7 @@ from nfhil.model.types import Complexes
 from nfhil.sim.channel import Channel, moved
 from nfhil.sim.direct_rig import DirectRig
 from nfhil.sim.lab import VirtualLab, seeded_channel
+from nfhil.sim.walk import Walk
 
 
 class SimulatedBench:
@@ -21,7 +22,11 @@ class SimulatedBench:
     def __init__(self, bench: Bench, seed: int, at: Position | None = None) -> None:
         self._bench, self._seed = bench, seed
         self._start = seeded_channel(bench, seed, at)
-        self._direct = DirectRig(self._start, seed) if bench.settings.simulation.link == "direct" else None
+        settings = bench.settings.simulation
+        walk = Walk.of(bench, self._start, seed)
+        self._direct = (
+            DirectRig(self._start, seed, walk, settings.delay_s) if settings.link == "direct" else None
+        )
         self._lab: VirtualLab | None = None
 
     @property

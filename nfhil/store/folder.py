@@ -23,8 +23,19 @@ RUNS = Path("runs")
 _LOCK = ".lock"
 
 
+def is_unused(folder: Path) -> bool:
+    return not os.path.exists(folder) or (folder.is_dir() and set(os.listdir(folder)) <= {_LOCK})
+
+
+def make(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise unwritable(folder, error) from None
+
+
 def require_unused(folder: Path) -> None:
-    if os.path.exists(folder) and not (folder.is_dir() and set(os.listdir(folder)) <= {_LOCK}):
+    if not is_unused(folder):
         resume = f", or finish that run with `--resume {folder}`" if (folder / PLAN).exists() else ""
         raise InputError(
             f"{folder} exists, and a run never overwrites anything.", f"Name a new folder{resume}."
@@ -51,8 +62,8 @@ def fresh_folder(label: str) -> Path:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     lock = FileLock(folder / _LOCK)
+    make(folder)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         lock.acquire(timeout=0)
     except Timeout:
         raise InputError(

@@ -33,7 +33,19 @@ class ExperimentResult(TableResult):
     results: list[Row] = field(repr=False)  # one for each training
 
 
-RESULT_KINDS: dict[str, type[TableResult]] = {"scan": ScanResult, "experiment": ExperimentResult}
+@dataclass(frozen=True, kw_only=True)
+class TrackResult(TableResult):
+    path: list[Row] = field(repr=False)  # about 20 a second
+    outages: list[Row]
+    readings: int
+    true_gain: float | None = None  # in simulation: the mean, against the best beam at each moment
+
+
+RESULT_KINDS: dict[str, type[TableResult]] = {
+    "track": TrackResult,
+    "scan": ScanResult,
+    "experiment": ExperimentResult,
+}
 
 
 def finished_steps(events: Iterable[Event]) -> list[Event]:

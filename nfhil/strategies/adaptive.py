@@ -14,7 +14,6 @@ from nfhil.inference.outcome import Estimate, Outcome
 from nfhil.inference.path import Path
 from nfhil.inference.path_fit import fit_path
 from nfhil.inference.stray_power import StrayPower, stray_power
-from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Search, Task
 from nfhil.strategies.stages.constant_path import constant_details, search_beside_constant

@@ -19,6 +19,7 @@ from nfhil.inference.particles import ParticleFilter
 from nfhil.model.types import Reals
 from nfhil.strategies.protocol import Task
 from nfhil.strategies.stages.locate import opening_sweep
+from nfhil.strategies.stages.measured_channel import random_patterns
 
 State = Literal["finding", "locked", "blocked", "lost"]
 
@@ -30,6 +31,13 @@ _FADED = 0.35  # of the usual amplitude: the beam may be on a sidelobe
 _FRESH_SHARE = 0.03
 _USUAL_SPEED_M_S, _EVERYWHERE_AFTER_S = 0.7, 2.0
 _LEAST_SNR = 12.0  # that a wide beam must keep
+_RANGE_STEP, _SEARCH_BLUR = 0.09, 0.25
+_TURN_STEP_RAD = 0.5
+_NOISE_SHARE = 0.7
+# Which way each probe steps in azimuth, elevation and range. Range changes slowly, so half leave it alone.
+_SIDES = np.array(
+    [[1, 1, 0], [-1, -1, 0], [1, -1, 1], [-1, 1, -1], [1, 1, 0], [-1, -1, 0], [1, -1, -1], [-1, 1, 1]]
+)
 
 
 class Heard(NamedTuple):
@@ -50,17 +58,22 @@ class Aim(NamedTuple):
     beam: Beams
     state: State
     estimate: Estimate | None = None  # of where the receiver is now; only in lock
+    cause: State | None = None  # of the last outage, judged once the receiver was found again
 
 
 Tracker = Generator[Aim, Moment, None]
 
 
 def tracking(task: Task) -> Tracker:
-    sweep = opening_sweep(task)
-    heard = yield from _until_heard(sweep)
+    heard = yield from _until_heard(opening_sweep(task))
+    # What scattered beams have in common is a surface's constant path.
+    scattered = (yield from _until_heard(random_patterns(task, 8))) if task.array.geometry.is_surface else []
     weakest, *_, strongest = sorted(heard, key=lambda reading: reading.power)
     repeats = yield from _until_heard(Beams.join([weakest.beam, strongest.beam])[np.repeat([0, 1], _REPEATS)])
-    follower, moment = _Follower(task, heard, repeats), Moment(repeats[-1].taken_s, [])
+    follower, moment = (
+        _Follower(task, _Opening.of(task, heard, repeats, scattered), heard),
+        Moment(repeats[-1].taken_s, []),
+    )
     for turn in itertools.count():
         for reading in moment.heard:
             follower.hear(reading)
@@ -78,100 +91,180 @@ def _until_heard(beams: Beams) -> Generator[Aim, Moment, list[Heard]]:
     return [heard[number] for number in range(len(played))]
 
 
+class _Opening(NamedTuple):
+    """What the first readings say. Amplitudes are counted in `unit`s."""
+
+    unit: float
+    noise: Noise
+    least_spread: float
+    size: float  # of a matched beam
+    constant: float
+
+    @classmethod
+    def of(cls, task: Task, sweep: list[Heard], repeats: list[Heard], scattered: list[Heard]) -> "_Opening":
+        unit = math.sqrt(max(reading.power for reading in sweep)) or 1.0
+        swept, repeated, aside = (
+            np.sqrt([each.power for each in some]) / unit for some in (sweep, repeats, scattered)
+        )
+        spreads = np.maximum(np.diff(repeated.reshape(2, -1)).std(axis=1), 2e-3)
+        spread = math.hypot(*spreads) / 2
+        noise = Noise(min(float(np.mean(repeated[:_REPEATS] ** 2)), 1.5 * spread**2), spread)
+        constant = float(aside.mean()) if scattered and aside.mean() > 3 * aside.std() else 0.0
+        points = task.region.at(task.rng.random((256, 3)), "inverse")
+        coverage = task.array.gain(np.concatenate([reading.beam.weights for reading in sweep]), points).sum(
+            axis=1
+        )
+        power = 2 * ((swept - constant) ** 2).sum() if constant else max((swept**2 - noise.floor).sum(), 0.3)
+        return cls(
+            unit, noise, spreads.min() / 2, math.sqrt(max(power, 1e-6) / np.median(coverage)), constant
+        )
+
+
 class _Follower:
-    def __init__(self, task: Task, sweep: list[Heard], repeats: list[Heard]) -> None:
+    def __init__(self, task: Task, opening: _Opening, sweep: list[Heard]) -> None:
         self._task, self._array, self._rng = task, task.array, task.rng
-        self._unit = math.sqrt(max(reading.power for reading in sweep)) or 1.0
-        amplitudes = np.sqrt([reading.power for reading in sweep]) / self._unit
-        weak, strong = np.sqrt([reading.power for reading in repeats]).reshape(2, -1) / self._unit
-        self._least_spread = max(min(np.diff(weak).std(), np.diff(strong).std()) / 2, 1e-3)
-        spread = max(math.hypot(np.diff(weak).std(), np.diff(strong).std()) / 2, 1e-3)
-        noise = Noise(min(float(np.mean(weak**2)), 1.5 * spread**2), spread)
-        points = self._anywhere(256)
-        coverage = self._array.gain(np.concatenate([reading.beam.weights for reading in sweep]), points).sum(axis=1)
-        self._usual_size = math.sqrt(max(float((amplitudes**2 - noise.floor).sum()), 0.3) / float(np.median(coverage)))
-        self._filter = ParticleFilter(self._array, task.region, self._rng, noise, 0.0, sweep[0].taken_s)
+        self._opening, self._usual_size = opening, opening.size
+        self._filter = ParticleFilter(
+            task.array, task.region, task.rng, opening.noise, opening.constant, sweep[0].taken_s
+        )
         self.state: State = "finding"
         self._since_s, self._proof, self._blocked = sweep[0].taken_s, 0, list[float]()
         self._last: tuple[Reals, Reals] | None = None  # the place and the velocity when it was last in lock
-        self._lead_s = 0.0
-        self._scatter(8 * self._filter.count, 1.0)
+        self._lead_s, self._unexplained = 0.0, list[Heard]()
+        self._cause: State | None = None
+        self._scatter(4 * self._filter.count, 1.0)
         for reading in sorted(sweep, key=lambda reading: reading.taken_s):
-            self.hear(reading)
+            self._filter.update(
+                reading.beam.weights[0],
+                math.sqrt(reading.power) / opening.unit,
+                reading.taken_s,
+                _SEARCH_BLUR,
+            )
+        self._filter.renew()
 
     def hear(self, reading: Heard) -> None:
         belief, waited_s = self._filter, reading.taken_s - self._filter.time_s
         # A beam is in force from about its reading until the next one.
         lead_s = reading.taken_s - reading.asked_s + min(max(waited_s, 0), 0.1) / 3
         self._lead_s += (min(lead_s, 1) - self._lead_s) * 0.2
-        amplitude = math.sqrt(reading.power) / self._unit
-        surprise = belief.update(reading.beam.weights[0], amplitude, reading.taken_s)
+        amplitude = math.sqrt(reading.power) / self._opening.unit
+        blur = 0.0 if self.state == "locked" else _SEARCH_BLUR * min(self._doubt(), 1)
+        surprise = belief.update(reading.beam.weights[0], amplitude, reading.taken_s, blur)
+        belief.renew()
         size, blocked = float(belief.mean(belief.cloud.size)), float(belief.mean(belief.cloud.blocked))
-        doubt = (belief.deviation(belief.cloud.points) * belief.resolving)[:2].max()
-        is_strong = amplitude > 0.3 * size and abs(surprise) < 0.25 * size + 3 * belief.noise.spread
+        doubt = self._doubt()
+        tolerance = 0.25 * (size + belief.constant) + 3 * belief.noise.spread
+        is_borne_out = amplitude > 0.3 * size and abs(surprise) < tolerance and blocked < 0.2
         if self.state == "locked":
-            self._proof = min(self._proof + 1, _PROOF_READINGS) if is_strong else self._proof - 1
-            if self._proof == _PROOF_READINGS and blocked < 0.1 and size > 0.7 * self._usual_size:
+            self._proof = min(self._proof + (1 if is_borne_out else -1), _PROOF_READINGS)
+            if self._proof == _PROOF_READINGS and size > 0.7 * self._usual_size:
                 self._remember_lock(reading.taken_s)
             self._usual_size *= (size / self._usual_size) ** min(max(waited_s, 0), 1.0)
-            spread = math.sqrt(0.97 * belief.noise.spread**2 + 0.03 * _NOISE_SHARE * min(surprise**2, 9 * belief.noise.spread**2))
-            belief.noise = Noise(belief.noise.floor, max(spread, self._least_spread))
+            self._learn_noise(surprise)
             if self._proof <= 0 or doubt > _UNLOCK_BEAMWIDTHS or size < _FADED * self._usual_size:
-                self.state, self._proof, self._blocked = "lost", 0, []
+                self.state, self._proof, self._blocked, self._unexplained = "lost", 0, [], []
         else:
-            self._proof = self._proof + 1 if is_strong and doubt < _LOCK_BEAMWIDTHS and blocked < 0.2 else 0
+            self._proof = self._proof + 1 if is_borne_out and doubt < _LOCK_BEAMWIDTHS else 0
             if self._proof == _PROOF_READINGS:
-                self.state, self._usual_size = "locked", size
+                was_finding, self.state, self._usual_size = self.state == "finding", "locked", size
+                self._cause = None if was_finding else self._cause_of_outage()
                 self._remember_lock(reading.taken_s)
         if self.state != "locked":
             self._blocked = [*self._blocked[-15:], blocked]
+            self._unexplained = [*self._unexplained[-100:], reading]
             if self.state != "finding":
                 self.state = "blocked" if np.mean(self._blocked) > 0.5 else "lost"
             self._scatter(belief.count // 4, _FRESH_SHARE)
 
+    def _doubt(self) -> float:
+        """In beamwidths of angle."""
+        return float((self._filter.bulk(self._filter.cloud.points)[1] * self._filter.resolving)[:2].max())
+
+    def _cause_of_outage(self) -> State:
+        """Blocked, if its early readings were far below what a receiver at the new place would have given."""
+        belief, early = self._filter, self._unexplained[: len(self._unexplained) // 2 + 1]
+        points = np.array([belief.mean(belief.ahead(reading.taken_s)) for reading in early])
+        fields = (
+            self._array.response(points) * np.concatenate([reading.beam.weights for reading in early])
+        ).sum(axis=1)
+        expected = self._usual_size**2 * np.mean(abs(fields) ** 2) / self._array.elements + belief.constant**2
+        heard = np.mean([reading.power for reading in early]) / self._opening.unit**2 - belief.noise.floor
+        return "blocked" if heard < 0.25 * expected else "lost"
+
+    def _learn_noise(self, surprise: float) -> None:
+        """Whatever the model leaves out counts as noise. The rest of each surprise is the motion's."""
+        noise = self._filter.noise
+        variance = 0.97 * noise.spread**2 + 0.03 * _NOISE_SHARE * min(surprise**2, 9 * noise.spread**2)
+        self._filter.noise = Noise(noise.floor, max(math.sqrt(variance), self._opening.least_spread))
+
     def _remember_lock(self, time_s: float) -> None:
         belief = self._filter
-        self._last, self._since_s = (belief.mean(belief.cloud.points), belief.mean(belief.cloud.velocities)), time_s
-
-    def _anywhere(self, count: int) -> Reals:
-        return self._task.region.at(self._rng.random((count, 3)), "inverse")
+        self._last, self._since_s = (
+            (belief.mean(belief.cloud.points), belief.mean(belief.cloud.velocities)),
+            time_s,
+        )
 
     def _scatter(self, count: int, share: float) -> None:
         """Fresh guesses, which reach farther in place and in level as the outage goes on."""
         belief, rng, out_s = self._filter, self._rng, self._filter.time_s - self._since_s
-        points, velocities = self._anywhere(count), np.zeros((count, 3))
+        points = self._task.region.at(rng.random((count, 3)), "inverse")
+        velocities = np.zeros_like(points)
         if self._last is not None:
             point, velocity = self._last
             reach_m = 0.01 + _USUAL_SPEED_M_S * out_s * min(out_s, 1) / 2
             near = point + velocity * out_s * rng.uniform(0.5, 1.1, (count, 1))
-            near += belief.per_metre(point) * reach_m * rng.standard_normal((count, 3)) * rng.exponential(1, (count, 1))
+            near += (
+                belief.per_metre(point)
+                * reach_m
+                * rng.standard_normal((count, 3))
+                * rng.exponential(1, (count, 1))
+            )
             is_near = rng.random((count, 1)) > min(out_s / _EVERYWHERE_AFTER_S, 0.9) ** 2
             points, velocities = np.where(is_near, near, points), velocity * is_near
-        velocities = velocities + belief.per_metre(np.clip(points, -1, [1, 1, np.inf])) * _USUAL_SPEED_M_S * rng.standard_normal((count, 3)) * rng.random((count, 1))
+        velocities = velocities + belief.per_metre(
+            np.clip(points, -1, [1, 1, np.inf])
+        ) * _USUAL_SPEED_M_S * rng.standard_normal((count, 3)) * rng.random((count, 1))
         span = min(0.2 + 0.4 * out_s, 2.5) if self._last is not None else min(0.4 + 0.2 * out_s, 2.5)
-        belief.scatter(points, velocities, self._usual_size * np.exp(span * rng.uniform(-1, 0.7, count) * rng.random(count)), share)
+        belief.scatter(
+            points,
+            velocities,
+            self._usual_size * np.exp(span * rng.uniform(-1, 0.7, count) * rng.random(count)),
+            share,
+        )
 
     def aim(self, now_s: float, turn: int) -> Aim:
         belief = self._filter
         ahead = belief.ahead(now_s + self._lead_s)
-        doubts = belief.deviation(ahead) * belief.resolving
+        middle, deviation = belief.bulk(ahead)
+        doubts = deviation * belief.resolving
         beamwidth = 1 / np.where(belief.resolving > 0, belief.resolving, np.inf)
         if self.state == "locked" or doubts[:2].max() < _UNLOCK_BEAMWIDTHS / 2:
             least, deviations, most = _STEP
             steps = np.clip(deviations * doubts, least, most) * _SIDES[turn % len(_SIDES)]
-            target = self._array.response(belief.mean(ahead) + steps * beamwidth).conj()
+            # Range shows only in a longer step, and from the side the aperture looks smaller.
+            steps[2] = np.sign(steps[2]) * max(abs(steps[2]), _RANGE_STEP) / max(1 - middle[0] ** 2, 0.3)
+            target = self._array.response(middle + steps * beamwidth).conj()
         else:
             size, noise = belief.mean(belief.cloud.size), belief.noise
-            widest = max(size**2 / (_LEAST_SNR * (noise.floor + noise.spread**2)), 1) ** (1 / max((belief.resolving[:2] > 0).sum(), 1))
-            widths = np.minimum(doubts[:2] * self._rng.uniform(0.5, 2.2), min(widest, 0.3 * self._array.elements))
+            widest = max(size**2 / (_LEAST_SNR * (noise.floor + noise.spread**2)), 1) ** (
+                1 / max((belief.resolving[:2] > 0).sum(), 1)
+            )
+            widths = np.minimum(
+                doubts[:2] * self._rng.uniform(0.5, 2.2), min(widest, 0.3 * self._array.elements)
+            )
             chirp = chirp_phase(self._array, (widths * (widths > 1.3))[None])[0] * self._rng.choice([-1, 1])
             target = self._array.response(ahead[belief.draw()]).conj() * np.exp(1j * chirp)
         estimate = None
         if self.state == "locked":
             now = belief.ahead(now_s)
             estimate = Estimate.around(belief.mean(now), belief.deviation(now))
-        return Aim(self._array.realise(target), self.state, estimate)
-
-
-_NOISE_SHARE = 0.7
-_SIDES = np.array([[1, 1, 0], [-1, -1, 0], [1, -1, 1], [-1, 1, -1], [1, 1, 0], [-1, -1, 0], [1, -1, -1], [-1, 1, 1]])
+        if not belief.constant:
+            return Aim(self._array.realise(target), self.state, estimate, self._cause)
+        # In phase with the constant path, and a little to each side of that too.
+        turns = np.exp(1j * (belief.cloud.turn + belief.cloud.spin * (now_s + self._lead_s - belief.time_s)))
+        side = _TURN_STEP_RAD * (1 if turn % 3 == 0 else -0.5)
+        return Aim(
+            self._array.realise_in_phase(target * np.exp(1j * (np.angle(belief.mean(turns)) + side))),
+            self.state,
+            estimate,
+        )

@@ -13,6 +13,7 @@ from nfhil.errors import InputError
 from nfhil.model.types import Reals
 from nfhil.strategies.protocol import Strategy
 from nfhil.strategies.registry import TIME_DELAY, find_strategy, strategy_name
+from nfhil.study.moving import TRACK
 from nfhil.study.settings import Condition, Study
 from nfhil.study.trial import PERFECT, Trial
 
@@ -34,7 +35,12 @@ def run_study(
     if not strategies or jobs == 0:
         raise InputError("The study has no strategy, or no worker.", "Give at least one of each.")
     for strategy in strategies:
-        if strategy not in (PERFECT, TIME_DELAY):
+        if strategy in ((PERFECT, TIME_DELAY) if study.speed_m_s else (TRACK,)):
+            raise InputError(
+                f"'{strategy}' does not suit these users.",
+                "Only 'track' needs --speed-m-s, and the bounds refuse it.",
+            )
+        if strategy not in (PERFECT, TIME_DELAY, TRACK):
             find_strategy(strategy)
     benches = {condition: _under(bench, condition) for condition in study.conditions}
     # By strategy first, so that a worker's store holds one strategy's beams at a time.
@@ -68,9 +74,10 @@ def _under(bench: Bench, condition: Condition) -> Bench:
     if condition.bits and bench.settings.array.states:
         raise InputError("A measured state table fixes the bits.", "Remove array.states to sweep them.")
     array = {"phase_bits": condition.bits, "rf_chains": condition.rf_chains}
+    simulation = {"snr_db": condition.snr_db, "speed_m_s": condition.speed_m_s}
     return bench.changed(
         array={key: value for key, value in array.items() if value is not None},
-        simulation={} if condition.snr_db is None else {"snr_db": condition.snr_db},
+        simulation={key: value for key, value in simulation.items() if value is not None},
     )
 
 
@@ -88,6 +95,7 @@ def _summary(trial: Trial, scores: Reals) -> Row:
         "budget": trial.condition.budget,
         "bits": settings.array.phase_bits,
         "rf_chains": settings.array.rf_chains,
+        "speed_m_s": trial.condition.speed_m_s,
         "trials": count,
         "measurements": int(measurements) if measurements.is_integer() else measurements,
         "rate": rate,

@@ -17,6 +17,7 @@ class Condition(NamedTuple):
     budget: int | None
     bits: int | None
     rf_chains: int | None
+    speed_m_s: float | None = None
 
     @classmethod
     def named(cls, *values: Any) -> dict[str, Any]:
@@ -35,6 +36,7 @@ class Study(Section):
     )
     bits: Annotated[list[Count], OneOrMany] = Field(default_factory=list)
     rf_chains: Annotated[list[Count], OneOrMany] = Field(default_factory=list)
+    speed_m_s: Annotated[list[Annotated[float, Field(ge=0, le=100)]], OneOrMany] = Field(default_factory=list)
     # The rest is for 'time-delay' alone.
     bandwidth_hz: Annotated[list[Annotated[float, Field(ge=1e3)]], OneOrMany] = Field(default=[100e6, 500e6])
     subcarriers: Annotated[int, Field(ge=2)] = 1024

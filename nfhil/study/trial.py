@@ -11,6 +11,7 @@ from nfhil.sim.channel import Channel, draw_channel
 from nfhil.strategies.protocol import Strategy
 from nfhil.strategies.registry import TIME_DELAY, find_strategy
 from nfhil.strategies.runner import drive, one_thread
+from nfhil.study.moving import TRACK, walk_with
 from nfhil.study.settings import Condition, Study
 from nfhil.study.wideband import rainbow_for, read_pilots
 
@@ -40,6 +41,13 @@ class Trial:
         )
         fading = self.bench.settings.simulation.fading
         channel = draw_channel(self.bench, placing, range_m=self.condition.distance_m, fading=fading)
+        if self.condition.speed_m_s is not None:
+            strategy = None if self.strategy == TRACK else self._found
+            return tuple(
+                walk_with(
+                    self.bench, channel, int(choices.integers(1 << 31)), strategy, self.condition.budget
+                )
+            )
         weights, measurements = self._search(channel, noise, choices)
         power = float(channel.power(weights))
         return measurements, float(np.log2(1 + power / channel.noise_power)), power / channel.matched_power

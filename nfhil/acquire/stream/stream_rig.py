@@ -50,7 +50,9 @@ class StreamRig(DeviceRig):
     ) -> None:
         super().__init__(bench, beamformer, note)
         self._stream, self._settings = stream, settings
-        self._hold_margin_s = _LEAST_HOLD_MARGIN_S  # grows when a window cannot be shown to have ended in time
+        self._hold_margin_s = (
+            _LEAST_HOLD_MARGIN_S  # grows when a window cannot be shown to have ended in time
+        )
         self._is_ready = False
         self.timekeeper = Timekeeper(bench, beamformer, stream, settings, note)
         self._detector: Detector

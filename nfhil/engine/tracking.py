@@ -1,0 +1,137 @@
+"""A tracking run: it journals the path and each outage, and keeps none of it in memory."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+from nfhil.acquire.rig import Reading, Rig, Streams, decibels, no_signal
+from nfhil.engine.equipment import Equipment
+from nfhil.engine.following import follow
+from nfhil.engine.recorder import Observer, Progress, Recorder
+from nfhil.engine.running import Job, Running
+from nfhil.errors import SignalError
+from nfhil.store import folder as folders
+from nfhil.store.journal import read_events
+from nfhil.store.tables import Row, TrackResult
+from nfhil.strategies.runner import one_thread
+from nfhil.strategies.tracking import Aim, tracking
+
+_ROW_EVERY_S, _SYNC_EVERY_S = 0.05, 5.0
+_FINDING_S, _FINDING_READINGS = 15.0, 400  # it gives up only once both are spent
+_MOST_ROWS = 20_000  # in the result; the journal has them all
+
+
+class Tracking:
+    def __init__(self, job: Job, equipment: Equipment, observer: Observer | None) -> None:
+        self._job, self._simulation, self._observer = job, equipment.simulation, observer
+        self._recorder = Recorder(None)
+        self._running = Running(job, equipment, self._recorder)
+        self._began_s = self._found_s = math.inf
+        self._row_s = self._synced_s = -math.inf
+        self._elapsed_s, self._rows = 0.0, 0
+        self._power: float | None = None
+        self._outage: float | None = None  # since when
+        self._aim: Aim  # the latest
+        self._true_gain = [0.0, 0]  # in simulation: the sum, and the count
+
+    def run(self) -> TrackResult:
+        return self._running.run(self._measure, self._result)
+
+    def _measure(self, rig: Rig) -> list[str]:
+        assert isinstance(rig, Streams)
+        self._tell("finding the signal")
+        rig.prepare()
+        try:
+            with one_thread():
+                for aim, reading in follow(
+                    tracking(self._job.bench.task(self._job.plan.seed)), rig, self._on_aim
+                ):
+                    self._on_reading(aim, reading)
+        except KeyboardInterrupt:
+            if self._job.plan.seconds is not None or not self._rows:
+                raise
+            parking = rig.park()
+            if parking is not None and not parking.is_done:
+                self._recorder.warnings.append(parking.words)
+        if self._outage is not None:
+            self._recorder.warnings.append("It ended in an outage, so the last beam is not on the receiver.")
+            self._end_outage(self._aim.state)
+        real_use = [] if self._simulation else self._job.bench.real_use_warnings()
+        return [*self._recorder.warnings, *rig.warnings, *real_use]
+
+    def _on_reading(self, aim: Aim, reading: Reading) -> None:
+        self._recorder.record(aim.beam, aim.state, reading)
+        self._power = reading.power
+        if self._simulation is not None and self._rows:
+            self._true_gain[0] += 10 ** (-self._simulation.loss_db(self._aim.beam.weights[0]) / 10)
+            self._true_gain[1] += 1
+
+    def _on_aim(self, aim: Aim, now_s: float) -> bool:
+        self._began_s, self._aim = min(self._began_s, now_s), aim
+        if aim.state == "finding":
+            if now_s > self._began_s + _FINDING_S and self._recorder.count > _FINDING_READINGS:
+                raise SignalError(
+                    "The receiver was not found: no narrow beam reads as the model says it should.",
+                    f"See what `nfhil train` says of this bench. {no_signal().remedy}",
+                )
+            self._tell("finding the receiver")
+            return True
+        self._found_s = min(self._found_s, now_s)
+        self._elapsed_s = now_s - self._found_s
+        if aim.state != "locked":
+            self._outage = self._elapsed_s if self._outage is None else self._outage
+        elif self._outage is not None:
+            self._end_outage(aim.cause)
+        if now_s >= self._row_s + _ROW_EVERY_S:
+            self._row_s, self._rows = now_s, self._rows + 1
+            self._recorder.note(
+                "step", {"number": self._rows, "readings": self._recorder.count, "rows": [self._row(aim)]}
+            )
+            self._tell(aim.state)
+        if now_s >= self._synced_s + _SYNC_EVERY_S:
+            self._synced_s = now_s
+            self._recorder.sync()
+        return self._elapsed_s < (self._job.plan.seconds or math.inf)
+
+    def _row(self, aim: Aim) -> Row:
+        """In an outage the place is unknown, and so is left empty."""
+        names = ("angle_deg", "elevation_deg", "range_m", "angle_std_deg", "range_std_m")
+        place = {name: aim.estimate and asdict(aim.estimate)[name] for name in names}
+        if not self._job.bench.array.geometry.knows_range:
+            place |= {"range_m": None, "range_std_m": None}
+        row = {"time_s": self._elapsed_s, **place, "power_db": decibels(self._power or 0)}
+        if self._simulation is not None:
+            row |= {f"true_{name}": value for name, value in vars(self._simulation.position).items()}
+        return {name: value and round(value, 4) for name, value in row.items()} | {"state": aim.state}
+
+    def _end_outage(self, kind: str | None) -> None:
+        assert self._outage is not None
+        since_s, self._outage = self._outage, None
+        self._recorder.note("outage", {"kind": kind, "time_s": since_s, "seconds": self._elapsed_s - since_s})
+
+    def _tell(self, stage: str) -> None:
+        if self._observer is not None:
+            seconds = self._job.plan.seconds
+            self._observer(
+                Progress(stage, int(self._elapsed_s), math.ceil(seconds) if seconds else None, self._power)
+            )
+
+    def _result(self, warnings: list[str]) -> TrackResult:
+        folder, stride = self._running.folder, self._rows // _MOST_ROWS + 1
+        assert folder is not None
+        path: list[Row] = []
+        outages: list[dict[str, Any]] = []
+        for event in read_events(folder / folders.JOURNAL):
+            if event["event"] == "step" and event["number"] % stride == 0:
+                path += event["rows"]
+            elif event["event"] == "outage":
+                outages.append({key: event[key] for key in ("kind", "time_s", "seconds")})
+        total, count = self._true_gain
+        return TrackResult(
+            path=path,
+            outages=outages,
+            readings=self._recorder.count,
+            true_gain=total / count if count else None,
+            warnings=[*warnings, *self._recorder.unclosed],
+            run_dir=folder,
+        )

@@ -1,0 +1,1 @@
+"""`nfhil watch`: a page that follows the journal of a run. It only ever reads."""

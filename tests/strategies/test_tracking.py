@@ -1,0 +1,105 @@
+"""Tracking, on the simulator's own clock; and once on a channel that shares no code with it."""
+
+import json
+import time
+
+import numpy as np
+import pytest
+
+import nfhil
+from tests.model.test_manifold import table_text
+from tests.support import cli, spherical_wave, write_bench
+
+WALK = {"link": "direct", "speed_m_s": 0.15, "still_s": 1.5}
+
+
+def walking(array=None, region=None, **simulation):
+    region = {"range_m": [0.4, 1.0]} | (region or {})
+    return write_bench(array={"elements": 32} | (array or {}), region=region, simulation=WALK | simulation)
+
+
+@pytest.mark.parametrize("delay_s", [0.0, 0.09])
+def test_it_follows_in_angle_and_range_whatever_the_delay(delay_s):
+    result = nfhil.track(walking(delay_s=delay_s), seconds=10)
+    assert (result.true_gain > 0.92, result.outages, result.warnings) == (True, [], [])
+    angles, true_angles, ranges, true_ranges = np.array(
+        [
+            [row[key] for key in ("angle_deg", "true_angle_deg", "range_m", "true_range_m")]
+            for row in result.path
+        ]
+    ).T
+    assert np.ptp(true_angles) > 30
+    assert np.std(angles - true_angles) < 0.3
+    assert np.median(abs(ranges / true_ranges - 1)) < 0.15
+    assert result.path[-1]["time_s"] == pytest.approx(10, abs=0.1)
+
+
+def test_a_blockage_is_told_as_one_and_is_soon_over():
+    result = nfhil.track(walking(blockage={"on_s": 1, "period_s": 4}), seconds=7, out="run")
+    (outage,) = result.outages
+    assert (outage["kind"], 1 <= outage["seconds"] < 2) == ("blocked", True)
+    assert {row["angle_deg"] for row in result.path if row["state"] != "locked"} == {None}
+    assert [event["kind"] for event in nfhil.load_run("run").events if event["event"] == "outage"] == [
+        "blocked"
+    ]
+    assert cli("report", "run").exit_code == 0
+    assert cli("export", "run", "--out", "path.mat").exit_code == 0
+
+
+def test_a_planar_surface_is_followed_in_elevation():
+    array = {"elements": [12, 12], "phase_bits": 1, "feed_m": [0.03, 0.02, 0.08]}
+    result = nfhil.track(walking(array, {"elevation_deg": [-25, 25]}), seconds=6)
+    assert result.true_gain > 0.85
+    assert np.std([row["elevation_deg"] - row["true_elevation_deg"] for row in result.path]) < 1
+
+
+def test_with_a_manifold_it_needs_no_model_and_gives_no_range(tmp_path):
+    (tmp_path / "m.csv").write_text(table_text())
+    result = nfhil.track(walking({"elements": 16, "manifold": "m.csv"}), seconds=6)
+    assert (result.true_gain > 0.9, {row["range_m"] for row in result.path}) == (True, {None})
+
+
+class Hopper:
+    """A board and a meter. The receiver hops after so many readings, and later somebody presses Ctrl-C."""
+
+    def __init__(self, level=1.0):
+        self.level, self.count, self.is_parked, self.rng = level, 0, False, np.random.default_rng(0)
+
+    def set_codes(self, codes):
+        self.weights = np.exp(-2j * np.pi * codes / 64)
+
+    def read_power(self):
+        time.sleep(0.004)
+        self.count += 1
+        if self.count == 1000:
+            raise KeyboardInterrupt
+        field = self.level * spherical_wave(-20 if self.count < 250 else 25, 0.6, 16) @ self.weights
+        return abs(field + self.rng.normal(size=2) @ [0.1, 0.1j]) ** 2
+
+    def park(self):
+        self.is_parked = True
+
+
+def test_a_receiver_that_hops_is_lost_and_found_and_ctrl_c_ends_the_run():
+    lab = Hopper()
+    result = nfhil.track(write_bench(), board=lab, meter=lab)
+    assert "lost" in [outage["kind"] for outage in result.outages]
+    assert result.path[0]["angle_deg"] == pytest.approx(-20, abs=1.5)
+    assert result.path[-1]["angle_deg"] == pytest.approx(25, abs=1.5)
+    assert (lab.is_parked, nfhil.load_run(result.run_dir).status) == (True, "done")
+
+
+def test_with_no_signal_it_gives_up_and_says_so():
+    with pytest.raises(nfhil.SignalError, match="not found"):
+        nfhil.track(walking(snr_db=-60), seconds=1)
+
+
+def test_the_command_tracks_over_the_wire():
+    done = cli("track", write_bench(simulation={"speed_m_s": 0.02, "still_s": 0}), "--seconds", 1, "--json")
+    last = [row for row in json.loads(done.stdout)["path"] if row["state"] == "locked"][-1]
+    assert last["angle_deg"] == pytest.approx(last["true_angle_deg"], abs=3)
+
+
+def test_a_study_sets_it_beside_retraining():
+    track, retrain = nfhil.compare(walking(), strategies=["track", "hierarchical"], speed_m_s=0.15, trials=2)
+    assert track["gain"] > 0.9 > 0.6 > retrain["gain"]
