@@ -28,7 +28,7 @@ def adaptive() -> None:
         print(study_table(nfhil.compare("paper", strategies=["adaptive"], trials=1000, **sweep)))
 
 
-def _loss_db(bench: Bench, strategy: str, budget: int | None, seed: int) -> tuple[float, int]:
+def loss_and_readings(bench: Bench, strategy: str, budget: int | None, seed: int) -> tuple[float, int]:
     """Against the best beam that the array can form."""
     channel, noise = seeded_channel(bench, seed), noise_source(seed)
     task = bench.task(seed, budget)
@@ -39,7 +39,7 @@ def _loss_db(bench: Bench, strategy: str, budget: int | None, seed: int) -> tupl
 
 
 def _report(title: str, bench: Bench, strategy: str, budget: int | None = None, users: int = 300) -> None:
-    jobs = (joblib.delayed(_loss_db)(bench, strategy, budget, seed) for seed in range(users))
+    jobs = (joblib.delayed(loss_and_readings)(bench, strategy, budget, seed) for seed in range(users))
     loss_db, used = np.array(joblib.Parallel(-1)(jobs)).T
     median, tail = np.quantile(loss_db, [0.5, 0.95])
     print(
@@ -60,36 +60,7 @@ def room() -> None:
         _report("six reflections", bench, strategy, budget)
 
 
-def _calibrated_loss_db(folder: Path, seed: int) -> float:
-    """The mean loss of steering to 20 other places; NaN if the calibration was refused."""
-    errors = {"phase_error_deg": 180, "gain_error_db": 1, "hardware_seed": seed}
-    bench, path = load_bench("lab64").changed(simulation=errors), folder / f"{seed}.json"
-    channel, noise = seeded_channel(bench, seed, SPOT), noise_source(seed)
-    try:
-        nfhil.calibrate(
-            "lab64", at=SPOT, out=path, measure=lambda weights: channel.read(weights[None], noise)
-        )
-    except nfhil.SignalError:
-        return np.nan
-    array = replace(bench.array, element_gains=load_bench("lab64", path).array.element_gains)
-    others = [seeded_channel(bench, user) for user in range(20)]
-    return float(
-        np.mean([user.loss_db(array.focus(user.position.point).weights[0], array) for user in others])
-    )
-
-
-def calibration() -> None:
-    with scratch() as folder:
-        losses = np.array(
-            joblib.Parallel(-1)(joblib.delayed(_calibrated_loss_db)(folder, seed) for seed in range(100))
-        )
-    print(
-        f"calibration: median loss {np.nanmedian(losses):.2f} dB, worst {np.nanmax(losses):.2f} dB, "
-        f"{np.isnan(losses).sum()} of {len(losses)} refused"
-    )
-
-
 if __name__ == "__main__":
-    for part in (reference, adaptive, lab, room, calibration):
+    for part in (reference, adaptive, lab, room):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -40,6 +40,11 @@ class FrontEnd:
         """Fully connected chains silence an element by cancelling there."""
         return self.shifter.switchable or self.fully_connected
 
+    @property
+    def rounding_gain(self) -> float:
+        """What the shifters' steps leave of a beam with random phases."""
+        return 1.0 if self.fully_connected else float(np.sinc(1 / len(self.shifter.states)) ** 2)
+
     @cached_property
     def key(self) -> str:
         """A digest of everything here that affects a codeword."""

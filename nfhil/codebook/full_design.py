@@ -77,7 +77,7 @@ def _judge(array: FrontEnd, weights: Complexes, low: Reals, high: Reals) -> tupl
     """The mean gain in the cell, its span from 5% to 95%, and the top lobe outside over that mean."""
     resolving = array.geometry.resolving_power
     inside = _sample(array, low, high, np.maximum((high - low) * resolving * 4, 5 * (high > low)))
-    edge = np.array([1, array.geometry.rows > 1, 0])
+    edge = np.array([1, array.geometry.steers_elevation, 0])
     middle = (low + high) / 2 * [0, 0, 1]
     around = _sample(array, middle - edge, middle + edge, 6 * edge * resolving)
     around = around[(np.maximum(low - around, around - high) * resolving).max(axis=1) > 1]

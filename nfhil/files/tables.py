@@ -13,6 +13,7 @@ from nfhil.files.text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _UNITS = {"deg": "deg", "degree": "deg", "degrees": "deg", "grad": "deg", "rad": "rad", "db": "db", "m": "m"}
+_SHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")  # as in #DIV/0!, which is a cell and no comment
 _GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-")
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
@@ -80,7 +81,8 @@ def _folded(cell: str) -> str:
 
 def _is_comment(row: list[str]) -> bool:
     """Analysers mark their comments with !, and open their data with BEGIN."""
-    return row[0].startswith(("#", "!")) or row[0].upper().split()[:1] == ["BEGIN"]
+    is_marked = row[0].startswith(("#", "!")) and not _SHEET_ERROR.fullmatch(row[0])
+    return is_marked or row[0].upper().split()[:1] == ["BEGIN"]
 
 
 def _with_units(header: list[str], body: list[Row]) -> tuple[list[str], list[Row]]:

@@ -66,11 +66,11 @@ def _weigh(task: Assumptions, outcome: Outcome, readings: Readings, spread: floa
     model_fits = stray.chance_above(_MISFIT_SHARE) < 0.9
     if spread is None and not _follows_the_beams(readings, min(path.misfit, _CHOSEN_TO_FIT * shaped.misfit)):
         return Verdict([NO_SIGNAL], estimate, model_fits=False)
-    if shaped.misfit < 0.8 * path.misfit and _likeness(path.channel, final) < 0.83 * _rounding_gain(array):
+    if shaped.misfit < 0.8 * path.misfit and _likeness(path.channel, final) < 0.83 * array.rounding_gain:
         # The strategy has left the model, so its own beam is the better guess at the channel.
         model_fits = False
         gains, stray = (
-            np.array([1 / _rounding_gain(array)]),
+            np.array([1 / array.rounding_gain]),
             stray_power(shaped, readings, task.noise_power, spread),
         )
     else:
@@ -82,9 +82,9 @@ def _weigh(task: Assumptions, outcome: Outcome, readings: Readings, spread: floa
         return verdict._replace(warnings=[_why_weak(task, path, float(gains.mean()), stray, model_fits)])
     if estimate is None:
         return verdict
-    if _likeness(array.response(estimate.point), final) < _LEAST_OF_PATH * _rounding_gain(array):
+    if _likeness(array.response(estimate.point), final) < _LEAST_OF_PATH * array.rounding_gain:
         # The beam is good, and owes next to nothing to the estimate. It may serve a place outside the region.
-        is_placed = _likeness(path.channel, final) > 0.7 * _rounding_gain(array)
+        is_placed = _likeness(path.channel, final) > 0.7 * array.rounding_gain
         return Verdict([], Estimate.at(path.point) if is_placed else None, is_placed and model_fits, chance)
     twin = alias_of(task, estimate.point, readings.weights)
     return verdict if twin is None else verdict._replace(warnings=[_ambiguous(twin)])
@@ -123,11 +123,6 @@ def _follows_the_beams(readings: Readings, misfit: float) -> bool:
 
 def _likeness(channel: Complexes, weights: Complexes) -> float:
     return float(abs(unit_norm(channel) @ unit_norm(weights)) ** 2)
-
-
-def _rounding_gain(array: FrontEnd) -> float:
-    """What the shifters' steps leave of a beam with random phases."""
-    return 1.0 if array.fully_connected else float(np.sinc(1 / len(array.shifter.states)) ** 2)
 
 
 def _fit_anywhere(task: Assumptions, outcome: Outcome, readings: Readings) -> PathBelief:

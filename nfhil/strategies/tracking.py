@@ -189,7 +189,8 @@ class _Follower:
         ).sum(axis=1)
         expected = self._usual_size**2 * np.mean(abs(fields) ** 2) / self._array.elements + belief.constant**2
         heard = np.mean([reading.power for reading in early]) / self._opening.unit**2 - belief.noise.floor
-        return "blocked" if heard < 0.25 * expected else "lost"
+        were_aimed_there = expected > 0.03 * self._usual_size**2  # sidelobes alone would prove nothing
+        return "blocked" if were_aimed_there and heard < 0.25 * expected else "lost"
 
     def _learn_noise(self, surprise: float) -> None:
         """Whatever the model leaves out counts as noise. The rest of each surprise is the motion's."""

@@ -181,3 +181,9 @@ def test_a_feed_pattern_tapers_the_surface():
     cosines = 0.05 / np.hypot(0.05, (np.arange(16) - 7.5) * WAVELENGTH / 2)
     sizes = abs(geometry.response(nfhil.Position(0, 1).point))
     assert sizes / sizes.max() == pytest.approx(cosines**3 / cosines.max() ** 3, rel=0.01)
+
+
+def test_a_spreadsheets_error_is_not_taken_for_a_comment():
+    Path("e.csv").write_text("x_m,y_m\n0,0\n#DIV/0!,0\n0.01,0\n0.015,0\n")
+    with pytest.raises(nfhil.InputError, match="line 3, x_m"):
+        small_bench(array={"positions": "e.csv", "elements": None})

@@ -158,6 +158,6 @@ def _tone_in_each(excesses: Reals, bins: Bins) -> Reals | None:
                 np.maximum(excess.take([peak - 1, peak, peak + 1], mode="wrap"), 0)
             )
             tones.append(
-                peak + 2 * (above - below) / (below + 2 * middle + above)
+                peak + 2 * (above - below) / max(below + 2 * middle + above, 1e-30)
             )  # exact under a Hann window
     return np.array(tones) if len(tones) > len(excesses) / 2 else None

@@ -14,19 +14,18 @@ from nfhil.strategies.protocol import Probes, Task
 from nfhil.strategies.stages.measured_channel import MeasuredChannel, Measuring, passed_check, random_patterns
 
 _FOCUS_READINGS = 2
+_FEWEST_PER_ELEMENT = 4
 
 
 def channel_from_powers(task: Task) -> Measuring:
     array, elements = task.array, task.array.elements
     constants = int(array.geometry.is_surface)
-    budget = task.budget or 8 * elements
-    checks = max(8, budget // 12)
+    budget, least = task.budget or max(8 * elements, 32), max(_FEWEST_PER_ELEMENT * elements, 18)
+    if budget < least:
+        raise InputError(f"A budget of {budget} is too small to calibrate {elements} elements.", f"Give at least {least}.")
+    is_tight = budget < 6 * elements
+    checks = max(8, budget // (20 if is_tight else 12))
     learning = budget - checks - _FOCUS_READINGS
-    if learning < 4 * elements:
-        raise InputError(
-            f"A budget of {budget} is too small to calibrate {elements} elements.",
-            f"Give at least {5 * elements + 10}; {max(8 * elements, 32)} is usual.",
-        )
     limits.require_within(budget * elements, limits.BATCH_WEIGHTS, "Readings x elements", "Lower the budget.")
 
     def read(beams: Beams, stage: str) -> Generator[Probes, Reals, Reals]:
@@ -37,26 +36,26 @@ def channel_from_powers(task: Task) -> Measuring:
         return np.column_stack([beams.weights, np.ones((len(beams), constants))])
 
     # Random patterns find the channel. Shaken copies of its beam then read far above the noise.
-    beams = random_patterns(task, max(4 * elements, int(0.7 * learning)))
+    beams = random_patterns(task, min(max(3 * elements, int(0.7 * learning)), learning))
     amplitudes = yield from read(beams, "random patterns")
     scale = float(np.sqrt(np.mean(amplitudes**2))) or 1.0
     sensing, amplitudes = sensed(beams), amplitudes / scale
-    start = ChannelFit(
-        retrieve(sensing, amplitudes, task.rng), np.zeros(elements + constants), Noise(0.01, 0.2)
-    )
-    fit = _polish(sensing, amplitudes, start)
-    for batch in np.array_split(np.arange(learning - len(beams)), 2):
+    fit = _fresh_fit(task, sensing, amplitudes)
+    for batch in np.array_split(np.arange(learning - len(beams)), 4 if is_tight else 2):
         if len(batch):
             beams = array.realise(shaken_targets(array, fit.channel[:elements], len(batch), task.rng))
             amplitudes = np.concatenate([amplitudes, (yield from read(beams, "near the beam")) / scale])
             sensing = np.concatenate([sensing, sensed(beams)])
             fit = _polish(sensing, amplitudes, fit)
+            if is_tight:  # a fit to so few patterns may sit in a local minimum
+                rival = _fresh_fit(task, sensing, amplitudes)
+                fit = rival if rival.noise.spread < 0.95 * fit.noise.spread else fit
 
     channel, constant = fit.channel[:elements], complex(fit.channel[elements:].sum())
     fresh, focused = random_patterns(task, checks), array.match(channel, constant)
     fresh_amplitudes = (yield from read(fresh, "check")) / scale
     peak = float((yield from read(focused[[0] * _FOCUS_READINGS], "check")).mean()) / scale
-    quality = _check(fit, sensed(fresh), fresh_amplitudes, sensed(focused), peak)
+    quality = _check(fit, sensed(fresh), fresh_amplitudes, sensed(focused), peak, peak**2 / (elements * array.rounding_gain))
     is_real = bool(abs(np.mean(sensing**2)) > 0.98 * np.mean(abs(sensing) ** 2))
     return MeasuredChannel(
         channel * scale,
@@ -69,6 +68,11 @@ def channel_from_powers(task: Task) -> Measuring:
     )
 
 
+def _fresh_fit(task: Task, sensing: Complexes, amplitudes: Reals) -> ChannelFit:
+    start = ChannelFit(retrieve(sensing, amplitudes, task.rng), np.zeros(sensing.shape[1]), Noise(0.01, 0.2))
+    return _polish(sensing, amplitudes, start)
+
+
 def _polish(sensing: Complexes, amplitudes: Reals, fit: ChannelFit) -> ChannelFit:
     prior = np.full(sensing.shape[1], 4.0)  # the random patterns' mean power is 1, so this is wide
     for _ in range(8):
@@ -77,7 +81,7 @@ def _polish(sensing: Complexes, amplitudes: Reals, fit: ChannelFit) -> ChannelFi
 
 
 def _check(
-    fit: ChannelFit, fresh: Complexes, amplitudes: Reals, focused: Complexes, peak: float
+    fit: ChannelFit, fresh: Complexes, amplitudes: Reals, focused: Complexes, peak: float, gathered: float
 ) -> dict[str, float]:
     """Compare the fit with readings that it has not seen."""
     misfit = float(np.mean((amplitudes - fit.amplitudes(fresh)) ** 2))
@@ -85,4 +89,4 @@ def _check(
     focus_db = 20 * np.log10(max(peak, 1e-12) / max(float(fit.amplitudes(focused)[0]), 1e-12))
     # The common phase is free, and so is its share of the variance: that of the prior.
     doubt = max(float(fit.variance.sum()) - 2, 0) / max(float(np.sum(abs(fit.channel) ** 2)), 1e-12)
-    return passed_check(len(amplitudes), explained, doubt, float(focus_db))
+    return passed_check(len(amplitudes), explained, doubt, float(focus_db), gathered)

@@ -34,10 +34,14 @@ def random_patterns(task: Task, count: int) -> Beams:
 
 
 def passed_check(
-    fresh_readings: int, explained: float, doubt: float, focus_error_db: float
+    fresh_readings: int, explained: float, doubt: float, focus_error_db: float, gathered: float = 0.0
 ) -> dict[str, float]:
-    """`explained` is a share of the variation in unseen readings, and `doubt` a share of the channel."""
-    if explained < 0.3 or doubt > 0.35:
+    """`explained` is a share of the variation in unseen readings, and `doubt` a share of the channel.
+
+    `gathered` is the share of the channel's power that its beam was seen to gather. If that is large, it
+    outweighs a few unseen readings, which by chance may hardly vary.
+    """
+    if (explained < 0.3 and gathered < 0.7) or doubt > 0.35:
         raise SignalError(
             f"The calibration failed: the fit explains {max(explained, 0):.0%} of the variation in "
             f"{fresh_readings} fresh readings, and leaves {min(doubt, 1):.0%} of the channel in doubt.",
