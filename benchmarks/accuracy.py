@@ -1,14 +1,11 @@
 """How good the beams are, in seeded Monte Carlo studies. `python -m benchmarks.accuracy [PART ...]`"""
 
 import sys
-from dataclasses import replace
-from pathlib import Path
 
 import joblib
 import numpy as np
 
 import nfhil
-from benchmarks.common import scratch
 from nfhil.bench.load import Bench, load_bench
 from nfhil.cli.compare import study_table
 from nfhil.sim.lab import noise_source, seeded_channel

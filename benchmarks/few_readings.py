@@ -18,16 +18,20 @@ from nfhil.strategies.runner import drive
 
 def far_field() -> None:
     with scratch() as folder:
-        array, region = {"elements": 64, "rf_chains": 8}, {"angle_deg": [-60, 60], "range_m": [1e4, 1e4]}
-        bench = variant(folder, "paper", array=array, region=region, simulation={"snr_db": -5, "fading": False})
+        array, region = {"elements": 64, "rf_chains": 1}, {"angle_deg": [-90, 90], "range_m": [1e4, 1e4]}
+        bench = variant(
+            folder, "paper", array=array, region=region, simulation={"snr_db": -5, "fading": False}
+        )
         print(study_table(nfhil.compare(bench, strategies=["adaptive"], budget=[16, 32], trials=1000)))
 
 
 def large_array() -> None:
-    training = {"layers": None, "survivors": 3, "refine": True, "range_spacing": "inverse"}
+    training = {"layers": None, "survivors": None, "refine": True, "range_spacing": "inverse"}
     bench = load_bench("paper").changed(array={"elements": 4096}, training=training)
     losses_db, used = np.array([loss_and_readings(bench, "hierarchical", None, seed) for seed in range(50)]).T
-    print(f"4,096 elements: {(losses_db > 3).sum()} of 50 lose over 3 dB, in at most {used.max():.0f} readings")
+    print(
+        f"4,096 elements: {(losses_db > 3).sum()} of 50 lose over 3 dB, in at most {used.max():.0f} readings"
+    )
 
 
 def _calibrated_gain(bench: Bench, budget: int, seed: int) -> float:
@@ -36,13 +40,24 @@ def _calibrated_gain(bench: Bench, budget: int, seed: int) -> float:
     channel, noise = seeded_channel(bench, seed, SPOT), noise_source(seed)
     try:
         outcome, _ = drive(
-            lambda task: calibrate(task, SPOT), bench.task(seed, budget), lambda probes: channel.read(probes.beams.weights, noise)
+            lambda task: calibrate(task, SPOT),
+            bench.task(seed, budget),
+            lambda probes: channel.read(probes.beams.weights, noise),
         )
     except nfhil.SignalError:
         return np.nan
-    gains = 10 ** (np.array(outcome.details["gain_db"]) / 20) * np.exp(1j * np.radians(outcome.details["phase_deg"]))
-    array, users = replace(bench.array, element_gains=gains), (seeded_channel(bench, user) for user in range(20))
-    return float(np.mean([10 ** (-user.loss_db(array.focus(user.position.point).weights[0], array) / 10) for user in users]))
+    gains = 10 ** (np.array(outcome.details["gain_db"]) / 20) * np.exp(
+        1j * np.radians(outcome.details["phase_deg"])
+    )
+    array, users = (
+        replace(bench.array, element_gains=gains),
+        (seeded_channel(bench, user) for user in range(20)),
+    )
+    return float(
+        np.mean(
+            [10 ** (-user.loss_db(array.focus(user.position.point).weights[0], array) / 10) for user in users]
+        )
+    )
 
 
 def calibration() -> None:

@@ -95,7 +95,7 @@ def growth() -> None:
     """The paper's bench with more elements. Its layers are left to nfhil."""
     with scratch() as folder:
         for elements in (512, 1024, 2048, 4096):
-            training = {"layers": None, "survivors": 3, "refine": True, "range_spacing": "inverse"}
+            training = {"layers": None, "survivors": None, "refine": True, "range_spacing": "inverse"}
             bench = variant(folder, "paper", array={"elements": elements}, training=training)
             cost = cost_of(*NFHIL, "train", bench, "--json")
             result = json.loads(cost.output)

@@ -16,7 +16,9 @@ from nfhil.model.types import Complexes, Reals
 
 ITERATIONS = 20
 _POINTS_PER_BEAMWIDTH = np.array([2, 2, 4])
-_LARGEST_CELL_WEIGHTS = 1 << 21  # points x elements; a wider cell is served well by a plain chirp
+# Cells x points x elements x iterations, at most. Cells too wide for that are served well by a plain chirp.
+_MOST_WORK = 100_000_000
+_LARGEST_CELL_WEIGHTS = 1 << 21  # points x elements, which are held at once
 _CHUNK_WEIGHTS = 1 << 18
 
 
@@ -51,14 +53,17 @@ def design(array: FrontEnd, low: Reals, high: Reals) -> Complexes:
         return unit_norm(array.response((low + high) / 2).conj())
     shape = shape_of(widths * _POINTS_PER_BEAMWIDTH)
     weights_per_cell = int(np.prod(shape)) * array.elements
-    if weights_per_cell > _LARGEST_CELL_WEIGHTS:
+    iterations = min(ITERATIONS, _MOST_WORK // (len(low) * weights_per_cell))
+    if weights_per_cell > _LARGEST_CELL_WEIGHTS or iterations < 2:
         return unit_norm(_chirps(array, low, high)[:, 0])
     step = max(1, _CHUNK_WEIGHTS // weights_per_cell)
     parts = [slice(first, first + step) for first in range(0, len(low), step)]
-    return np.concatenate([_best_of_starts(array, low[part], high[part], lattice(shape)) for part in parts])
+    return np.concatenate(
+        [_best_of_starts(array, low[part], high[part], lattice(shape), iterations) for part in parts]
+    )
 
 
-def _best_of_starts(array: FrontEnd, low: Reals, high: Reals, fractions: Reals) -> Complexes:
+def _best_of_starts(array: FrontEnd, low: Reals, high: Reals, fractions: Reals, iterations: int) -> Complexes:
     rows = array.response(low[:, None] + fractions * (high - low)[:, None])
     start = _chirps(array, low, high)  # random phases, the paper's start, leave holes in the cell
     cells = np.arange(len(rows))
@@ -66,7 +71,7 @@ def _best_of_starts(array: FrontEnd, low: Reals, high: Reals, fractions: Reals) 
     # Phases alone make a rippled beam, so there the weakest points rule; the paper's array needs no help.
     level = not array.fully_connected
     steps = iterate(rows, start, array.approximate, level=level)
-    for _, (codewords, amplitude) in zip(range(ITERATIONS + 1), steps, strict=False):
+    for _, (codewords, amplitude) in zip(range(iterations + 1), steps, strict=False):
         score = (-(amplitude**-2) if level else amplitude).mean(axis=-1)
         winner = score.argmax(axis=1)
         better = score[cells, winner] > best_score

@@ -18,6 +18,7 @@ from nfhil.strategies.settings import as_shape
 from nfhil.strategies.stages.climb import climb, climb_cost
 from nfhil.strategies.stages.constant_path import finish_beside_constant
 
+_SURVIVORS = 3
 _MOST_FITTED_WEIGHTS = 1 << 18  # points x elements
 
 
@@ -25,18 +26,19 @@ def hierarchical(task: Task) -> Search:
     tree = tree_for(task)
     budget = task.budget or math.inf
     refinement = 1 + climb_cost(task) if task.settings.refine else 0
-    survivors = task.settings.survivors
+    # A larger array has more range cells, and defocus makes neighbouring ones read alike.
+    survivors = task.settings.survivors or _SURVIVORS * math.ceil(task.array.elements / 1024)
     while survivors > 1 and descent_cost(tree, survivors) + refinement / 2 > budget:
         survivors -= 1
     cost = descent_cost(tree, survivors)
     planned = int(min(cost + refinement, budget))
-    outcome = yield from descend(tree, survivors, planned)
+    outcome = yield from descend(tree, survivors, planned, takes_any=bool(refinement))
     if not refinement or planned <= cost:
         return outcome
     if task.array.geometry.is_surface:
         return (yield from finish_beside_constant(task))
     outcome = yield from _try_best_fit(task, outcome, planned)
-    return (yield from climb(task, outcome, planned - task.evidence.count, planned))
+    return (yield from climb(task, outcome, int(min(refinement - 1, budget - task.evidence.count)), planned))
 
 
 def tree_for(task: Task) -> Tree:
@@ -63,6 +65,8 @@ def descend(
     survivors: int,
     planned: int,
     start: tuple[int, Integers] = (0, ROOT),
+    *,
+    takes_any: bool = False,
 ) -> Search:
     """Read each layer under the survivors of the last, from `start`: a layer and the cell above it."""
     parents = start[1][None]
@@ -71,7 +75,7 @@ def descend(
         groups = [tree.beams(layer, parent) for parent in parents]
         beams = groups[0] if len(groups) == 1 else Beams.join(groups)
         points = grid.centres(cells)
-        powers = yield Probes(beams, f"layer {layer - start[0] + 1}", points, planned)
+        powers = yield Probes(beams, f"layer {layer - start[0] + 1}", points, planned, takes_any=takes_any)
         ranking = np.argsort(-powers, kind="stable")
         parents = cells[ranking[:survivors]]
     best = ranking[0]

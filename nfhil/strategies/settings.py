@@ -12,7 +12,7 @@ Counts = Annotated[list[Count], Field(min_length=2, max_length=3)]
 
 class TrainingSettings(Section):
     layers: Annotated[list[Counts], Field(min_length=1, max_length=32)] | None = None
-    survivors: Annotated[int, Field(ge=1, le=64)] = 3
+    survivors: Annotated[int, Field(ge=1, le=64)] | None = None
     refine: bool = True
     range_spacing: RangeSpacing = "inverse"
     grid: Counts | None = None

@@ -151,3 +151,12 @@ def test_touchstone_files_from_a_known_spot_are_imported():
         == 0
     )
     assert steered_gain(hidden, "cal.json") > 0.99
+
+
+def test_the_least_budget_that_the_error_names_is_enough():
+    hidden, bench = errors(16), write_bench(array={"phase_bits": 2})
+    meter = Meter(spherical_wave(0, 1, 16) * hidden, 25)
+    with pytest.raises(nfhil.InputError, match="at least 64"):
+        nfhil.calibrate(bench, at=(0, 1), out="cal.json", measure=meter, budget=63)
+    result = nfhil.calibrate(bench, at=(0, 1), out="cal.json", measure=meter, budget=64)
+    assert (result.measurements, meter.gain(result.weights) > 0.7) == (64, True)

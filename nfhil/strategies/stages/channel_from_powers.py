@@ -22,7 +22,9 @@ def channel_from_powers(task: Task) -> Measuring:
     constants = int(array.geometry.is_surface)
     budget, least = task.budget or max(8 * elements, 32), max(_FEWEST_PER_ELEMENT * elements, 18)
     if budget < least:
-        raise InputError(f"A budget of {budget} is too small to calibrate {elements} elements.", f"Give at least {least}.")
+        raise InputError(
+            f"A budget of {budget} is too small to calibrate {elements} elements.", f"Give at least {least}."
+        )
     is_tight = budget < 6 * elements
     checks = max(8, budget // (20 if is_tight else 12))
     learning = budget - checks - _FOCUS_READINGS
@@ -55,7 +57,14 @@ def channel_from_powers(task: Task) -> Measuring:
     fresh, focused = random_patterns(task, checks), array.match(channel, constant)
     fresh_amplitudes = (yield from read(fresh, "check")) / scale
     peak = float((yield from read(focused[[0] * _FOCUS_READINGS], "check")).mean()) / scale
-    quality = _check(fit, sensed(fresh), fresh_amplitudes, sensed(focused), peak, peak**2 / (elements * array.rounding_gain))
+    quality = _check(
+        fit,
+        sensed(fresh),
+        fresh_amplitudes,
+        sensed(focused),
+        peak,
+        peak**2 / (elements * array.rounding_gain),
+    )
     is_real = bool(abs(np.mean(sensing**2)) > 0.98 * np.mean(abs(sensing) ** 2))
     return MeasuredChannel(
         channel * scale,
