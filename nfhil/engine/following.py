@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 from nfhil.acquire.rig import Reading, Streams
 from nfhil.codebook.beams import Beams
-from nfhil.strategies.tracking import Aim, Heard, Moment, Tracker
+from nfhil.strategies.tracker.protocol import Aim, Heard, Moment, Tracker
 
 
 def follow(

@@ -14,10 +14,12 @@ from nfhil.store import folder as folders
 from nfhil.store.journal import read_events
 from nfhil.store.tables import Row, TrackResult
 from nfhil.strategies.runner import one_thread
-from nfhil.strategies.tracking import Aim, tracking
+from nfhil.strategies.tracker.follower import tracking
+from nfhil.strategies.tracker.protocol import Aim
 
 _ROW_EVERY_S, _SYNC_EVERY_S = 0.05, 5.0
 _FINDING_S, _FINDING_READINGS = 15.0, 400  # it gives up only once both are spent
+_POOR_SHARE = 0.15
 _MOST_ROWS = 20_000  # in the result; the journal has them all
 
 
@@ -28,7 +30,7 @@ class Tracking:
         self._running = Running(job, equipment, self._recorder)
         self._began_s = self._found_s = math.inf
         self._row_s = self._synced_s = -math.inf
-        self._elapsed_s, self._rows = 0.0, 0
+        self._elapsed_s, self._rows, self._poor_rows = 0.0, 0, 0
         self._power: float | None = None
         self._outage: float | None = None  # since when
         self._aim: Aim  # the latest
@@ -56,6 +58,12 @@ class Tracking:
         if self._outage is not None:
             self._recorder.warnings.append("It ended in an outage, so the last beam is not on the receiver.")
             self._end_outage(self._aim.state)
+        if self._poor_rows > _POOR_SHARE * self._rows:
+            self._recorder.warnings.append(
+                f"The model did not fit the readings for {self._poor_rows / self._rows:.0%} of the time, so "
+                f"the beam may have been on a sidelobe or a reflection. Check [region], and calibrate the "
+                f"array."
+            )
         real_use = [] if self._simulation else self._job.bench.real_use_warnings()
         return [*self._recorder.warnings, *rig.warnings, *real_use]
 
@@ -84,6 +92,7 @@ class Tracking:
             self._end_outage(aim.cause)
         if now_s >= self._row_s + _ROW_EVERY_S:
             self._row_s, self._rows = now_s, self._rows + 1
+            self._poor_rows += aim.fits_poorly
             self._recorder.note(
                 "step", {"number": self._rows, "readings": self._recorder.count, "rows": [self._row(aim)]}
             )

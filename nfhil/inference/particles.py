@@ -70,6 +70,7 @@ class ParticleFilter:
             region.high + margin + region.high * [0, 0, 0.3] * (margin > 0), [1, 1, np.inf]
         )
         self.count = int(np.clip((1 << 17) // array.elements, 600, 1200))
+        self.misfit = 0.0  # the recent squared surprise, beyond what the doubt about the motion accounts for
         self.cloud: Particles
         self.chances = np.zeros(0)
 
@@ -118,6 +119,8 @@ class ParticleFilter:
             amplitude - math.sqrt(self.noise.floor), self.noise.spread**2 + leak
         )
         surprise = amplitude - self.mean(expected)
+        excess = min(surprise**2, self.mean(cloud.size) ** 2 / 16) - 2 * self.deviation(expected) ** 2
+        self.misfit += 0.02 * (float(excess) * (not blur) - self.misfit)
         likelihood = if_clear + if_blocked + 1e-300
         cloud.blocked = if_blocked / likelihood
         trust = (1 - cloud.blocked) * cloud.size_variance * slope / (variance + miss**2 / _TAIL)

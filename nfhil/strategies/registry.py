@@ -9,7 +9,7 @@ _STRATEGIES = Catalogue(
     "strategy",
     "nfhil.strategies",
     entry_points="nfhil.strategies",
-    unlisted=("protocol", "registry", "runner", "settings", "stages", "calibration", "tracking"),
+    unlisted=("protocol", "registry", "runner", "settings", "stages", "calibration", "tracker"),
 )
 
 

@@ -11,7 +11,8 @@ from nfhil.sim.direct_rig import READING_S, DirectRig
 from nfhil.sim.walk import Walk
 from nfhil.strategies.protocol import Probes, Strategy
 from nfhil.strategies.runner import drive
-from nfhil.strategies.tracking import Aim, tracking
+from nfhil.strategies.tracker.follower import tracking
+from nfhil.strategies.tracker.protocol import Aim
 
 TRACK = "track"
 _WALK_S = 10.0

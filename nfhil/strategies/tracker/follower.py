@@ -6,25 +6,20 @@ place. In an outage they widen to cover where it may be: near the last place at 
 
 import itertools
 import math
-from collections.abc import Generator
-from typing import Literal, NamedTuple
 
 import numpy as np
 
-from nfhil.codebook.beams import Beams
 from nfhil.codebook.gerchberg_saxton import chirp_phase
 from nfhil.inference.noise import Noise
 from nfhil.inference.outcome import Estimate
 from nfhil.inference.particles import ParticleFilter
 from nfhil.model.types import Reals
 from nfhil.strategies.protocol import Task
-from nfhil.strategies.stages.locate import opening_sweep
-from nfhil.strategies.stages.measured_channel import random_patterns
+from nfhil.strategies.tracker.lookout import Lookout
+from nfhil.strategies.tracker.opening import Opening, open_up
+from nfhil.strategies.tracker.protocol import Aim, Heard, Moment, State, Tracker
 
-State = Literal["finding", "locked", "blocked", "lost"]
-
-_REPEATS = 4
-_STEP = (0.05, 1.0, 0.35)  # to the side: at least so many beamwidths, so many deviations, and at most
+_STEP = (0.05, 0.75, 0.3)  # to the side: at least so many beamwidths, so many deviations, and at most
 _LOCK_BEAMWIDTHS, _UNLOCK_BEAMWIDTHS = 0.25, 0.7
 _PROOF_READINGS = 4
 _FADED = 0.35  # of the usual amplitude: the beam may be on a sidelobe
@@ -32,96 +27,27 @@ _FRESH_SHARE = 0.03
 _USUAL_SPEED_M_S, _EVERYWHERE_AFTER_S = 0.7, 2.0
 _LEAST_SNR = 12.0  # that a wide beam must keep
 _RANGE_STEP, _SEARCH_BLUR = 0.09, 0.25
+_MISFIT_SHARE = 0.025  # of the amplitude
 _TURN_STEP_RAD = 0.5
-_NOISE_SHARE = 0.7
+_NOISE_SHARE = 0.3
 # Which way each probe steps in azimuth, elevation and range. Range changes slowly, so half leave it alone.
 _SIDES = np.array(
     [[1, 1, 0], [-1, -1, 0], [1, -1, 1], [-1, 1, -1], [1, 1, 0], [-1, -1, 0], [1, -1, -1], [-1, 1, 1]]
 )
 
 
-class Heard(NamedTuple):
-    beam: Beams
-    power: float
-    asked_s: float
-    taken_s: float
-
-
-class Moment(NamedTuple):
-    """What a tracker is sent for each beam: the time, and the readings that have come in since the last."""
-
-    now_s: float
-    heard: list[Heard]
-
-
-class Aim(NamedTuple):
-    beam: Beams
-    state: State
-    estimate: Estimate | None = None  # of where the receiver is now; only in lock
-    cause: State | None = None  # of the last outage, judged once the receiver was found again
-
-
-Tracker = Generator[Aim, Moment, None]
-
-
 def tracking(task: Task) -> Tracker:
-    heard = yield from _until_heard(opening_sweep(task))
-    # What scattered beams have in common is a surface's constant path.
-    scattered = (yield from _until_heard(random_patterns(task, 8))) if task.array.geometry.is_surface else []
-    weakest, *_, strongest = sorted(heard, key=lambda reading: reading.power)
-    repeats = yield from _until_heard(Beams.join([weakest.beam, strongest.beam])[np.repeat([0, 1], _REPEATS)])
-    follower, moment = (
-        _Follower(task, _Opening.of(task, heard, repeats, scattered), heard),
-        Moment(repeats[-1].taken_s, []),
-    )
+    opening = yield from open_up(task)
+    follower, moment = _Follower(task, opening), Moment(opening.ended_s, [])
     for turn in itertools.count():
         for reading in moment.heard:
             follower.hear(reading)
         moment = yield follower.aim(moment.now_s, turn)
 
 
-def _until_heard(beams: Beams) -> Generator[Aim, Moment, list[Heard]]:
-    """Play them in turn, and round again while readings are on their way."""
-    played, heard = list(beams), dict[int, Heard]()
-    for beam in itertools.cycle(played):
-        for reading in (yield Aim(beam, "finding")).heard:
-            heard |= {number: reading for number, own in enumerate(played) if own is reading.beam}
-        if len(heard) == len(played):
-            break
-    return [heard[number] for number in range(len(played))]
-
-
-class _Opening(NamedTuple):
-    """What the first readings say. Amplitudes are counted in `unit`s."""
-
-    unit: float
-    noise: Noise
-    least_spread: float
-    size: float  # of a matched beam
-    constant: float
-
-    @classmethod
-    def of(cls, task: Task, sweep: list[Heard], repeats: list[Heard], scattered: list[Heard]) -> "_Opening":
-        unit = math.sqrt(max(reading.power for reading in sweep)) or 1.0
-        swept, repeated, aside = (
-            np.sqrt([each.power for each in some]) / unit for some in (sweep, repeats, scattered)
-        )
-        spreads = np.maximum(np.diff(repeated.reshape(2, -1)).std(axis=1), 2e-3)
-        spread = math.hypot(*spreads) / 2
-        noise = Noise(min(float(np.mean(repeated[:_REPEATS] ** 2)), 1.5 * spread**2), spread)
-        constant = float(aside.mean()) if scattered and aside.mean() > 3 * aside.std() else 0.0
-        points = task.region.at(task.rng.random((256, 3)), "inverse")
-        coverage = task.array.gain(np.concatenate([reading.beam.weights for reading in sweep]), points).sum(
-            axis=1
-        )
-        power = 2 * ((swept - constant) ** 2).sum() if constant else max((swept**2 - noise.floor).sum(), 0.3)
-        return cls(
-            unit, noise, spreads.min() / 2, math.sqrt(max(power, 1e-6) / np.median(coverage)), constant
-        )
-
-
 class _Follower:
-    def __init__(self, task: Task, opening: _Opening, sweep: list[Heard]) -> None:
+    def __init__(self, task: Task, opening: Opening) -> None:
+        sweep = opening.sweep
         self._task, self._array, self._rng = task, task.array, task.rng
         self._opening, self._usual_size = opening, opening.size
         self._filter = ParticleFilter(
@@ -132,6 +58,7 @@ class _Follower:
         self._last: tuple[Reals, Reals] | None = None  # the place and the velocity when it was last in lock
         self._lead_s, self._unexplained = 0.0, list[Heard]()
         self._cause: State | None = None
+        self._lookout = Lookout([reading.beam for reading in sweep])
         self._scatter(4 * self._filter.count, 1.0)
         for reading in sorted(sweep, key=lambda reading: reading.taken_s):
             self._filter.update(
@@ -148,6 +75,9 @@ class _Follower:
         lead_s = reading.taken_s - reading.asked_s + min(max(waited_s, 0), 0.1) / 3
         self._lead_s += (min(lead_s, 1) - self._lead_s) * 0.2
         amplitude = math.sqrt(reading.power) / self._opening.unit
+        if self._lookout.has_asked(reading.beam):
+            self._heed_lookout(amplitude)
+            return
         blur = 0.0 if self.state == "locked" else _SEARCH_BLUR * min(self._doubt(), 1)
         surprise = belief.update(reading.beam.weights[0], amplitude, reading.taken_s, blur)
         belief.renew()
@@ -175,6 +105,24 @@ class _Follower:
             if self.state != "finding":
                 self.state = "blocked" if np.mean(self._blocked) > 0.5 else "lost"
             self._scatter(belief.count // 4, _FRESH_SHARE)
+
+    def _heed_lookout(self, amplitude: float) -> None:
+        """A wide beam that rivals the focused one shows that the lock is on a sidelobe, or a reflection."""
+        size = float(self._filter.mean(self._filter.cloud.size))
+        if (
+            self.state == "locked"
+            and amplitude > size * self._array.rounding_gain**0.5 + self._filter.constant
+        ):
+            self.state, self._proof, self._blocked, self._unexplained = "lost", 0, [], []
+            self._last, self._since_s, self._usual_size = None, self._filter.time_s, 2.5 * amplitude
+            self._filter.noise, self._filter.misfit = self._opening.noise, 0.0
+            self._scatter(4 * self._filter.count, 1.0)
+
+    @property
+    def _fits_poorly(self) -> bool:
+        belief = self._filter
+        least = max(_MISFIT_SHARE * float(belief.mean(belief.cloud.size)), 3 * self._opening.noise.spread)
+        return self.state == "locked" and belief.misfit > least**2
 
     def _doubt(self) -> float:
         """In beamwidths of angle."""
@@ -259,13 +207,14 @@ class _Follower:
         if self.state == "locked":
             now = belief.ahead(now_s)
             estimate = Estimate.around(belief.mean(now), belief.deviation(now))
+        if wide := self._lookout.beam_due(now_s, self._fits_poorly):
+            return Aim(wide, self.state, estimate, self._cause, fits_poorly=True)
         if not belief.constant:
-            return Aim(self._array.realise(target), self.state, estimate, self._cause)
-        # In phase with the constant path, and a little to each side of that too.
-        turns = np.exp(1j * (belief.cloud.turn + belief.cloud.spin * (now_s + self._lead_s - belief.time_s)))
-        side = _TURN_STEP_RAD * (1 if turn % 3 == 0 else -0.5)
-        return Aim(
-            self._array.realise_in_phase(target * np.exp(1j * (np.angle(belief.mean(turns)) + side))),
-            self.state,
-            estimate,
-        )
+            beam = self._array.realise(target)
+        else:  # in phase with the constant path, and a little to each side of that too
+            turns = belief.cloud.turn + belief.cloud.spin * (now_s + self._lead_s - belief.time_s)
+            side = _TURN_STEP_RAD * (1 if turn % 3 == 0 else -0.5)
+            beam = self._array.realise_in_phase(
+                target * np.exp(1j * (np.angle(belief.mean(np.exp(1j * turns))) + side))
+            )
+        return Aim(beam, self.state, estimate, self._cause, self._fits_poorly)

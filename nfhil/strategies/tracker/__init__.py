@@ -1,0 +1,1 @@
+"""The strategy that follows a moving receiver. Start at follower.py."""
