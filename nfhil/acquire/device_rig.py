@@ -11,7 +11,7 @@ import numpy as np
 from nfhil.acquire.beamformer import Beamformer, Parking
 from nfhil.acquire.levels import Levels
 from nfhil.acquire.retakes import board_failed, note_retake, retaking
-from nfhil.acquire.rig import Level, Reading, Reference, StartAgain
+from nfhil.acquire.rig import Level, Reading, Reference, StartAgain, Unconfirmed
 from nfhil.acquire.trial_beams import Pair
 from nfhil.bench.load import Bench
 from nfhil.codebook.beams import Beams
@@ -152,13 +152,15 @@ class DeviceRig(ABC):
 
     def verify(self, best: Beams, weak_beams: list[Beams], earlier_power: float | None) -> Level:
         self.prepare()
+        start = self._levels.start
+        again = start and self.level(start.beam)
         try:
             self._confirm(best, weak_beams)
-        except SignalError:
-            self.require_fixed_gain(best)
+        except SignalError as error:
+            if not isinstance(error, Unconfirmed):  # the set-up that follows that will look for AGC
+                self.require_fixed_gain(best)
             raise
-        start = self._levels.start
-        again, level = start and self.level(start.beam), self.level(best)
+        level = self.level(best)
         compared = [(level, earlier_power), (again, start and start.power)]
         if any(now.change_db(before, _SUSPECT_DB) for now, before in compared if now and before):
             self.require_fixed_gain(best)
@@ -173,7 +175,7 @@ class DeviceRig(ABC):
         retaking(partial(self._leave, beam), self._note)
 
     def _leave(self, beam: Beams) -> None:
-        self._beamformer.play(beam, verify=True)
+        self._beamformer.keep_or_play(beam, verify=True)
         self._require_holding(beam)
 
     def park(self) -> Parking:

@@ -23,6 +23,10 @@ class Levels:
         if self._strongest is None or power > self._strongest.power:
             self._strongest = Reference(beam, power)
 
+    def start_from_strongest(self) -> None:
+        """For a search that began with no set-up, once it has a few readings."""
+        self.start = self.start or self._strongest
+
     def forget(self) -> None:
         """For a search that starts again."""
         self.scale, self.start, self._strongest = 1.0, None, None

@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -69,6 +69,13 @@ class StartAgain(SignalError):
     """The readings so far do not compare with those to come, though the bench is now fit to use."""
 
 
+class Unconfirmed(StartAgain):
+    """The readings so far went by what was remembered of the bench, and it is no longer so."""
+
+    def __init__(self) -> None:
+        super().__init__("The signal or its delay may differ from the last run's.", "Measure them first.")
+
+
 class Reader(Protocol):
     def read(self, beams: Beams, first: int) -> Iterator[Reading]:
         """Each beam's reading in turn; `first` is the number of readings before these."""
@@ -81,6 +88,15 @@ class Streams(Protocol):
 
     def stream(self, beams: Iterator[Beams]) -> Iterator[tuple[Beams, Reading]]:
         """Play each beam as soon as it can, without waiting for readings. A spoilt one is left out."""
+
+
+@runtime_checkable
+class Remembers(Protocol):
+    def presume(self) -> None:
+        """Before `prepare`: go by the bench's last run, if it can. `verify` must follow the readings."""
+
+    def bears_out(self, presumed: Mapping[str, Any]) -> bool:
+        """After `prepare`: whether the bench is as an interrupted run had presumed."""
 
 
 class Rig(Reader, Protocol):

@@ -5,13 +5,12 @@ from contextlib import ExitStack
 
 from nfhil.acquire.beamformer import Beamformer
 from nfhil.acquire.meter.meter_rig import MeterRig
-from nfhil.acquire.stream.stream_rig import StreamRig
 from nfhil.bench.load import Bench
 from nfhil.checkup import board, loop, meter, stream
 from nfhil.checkup.findings import Finding, Findings
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.interrupts import interruptible, undisturbed
-from nfhil.engine.opening import open_beamformer, open_meter, open_positioner, open_receiver
+from nfhil.engine.opening import open_beamformer, open_meter, open_positioner, open_receiver, stream_rig
 
 
 def check_bench(bench: Bench, equipment: Equipment) -> list[Finding]:
@@ -37,7 +36,7 @@ def check_bench(bench: Bench, equipment: Equipment) -> list[Finding]:
             with findings.starting_at(stream.STEPS[0]):
                 stream.check_radio(receiver, opened_s, findings)
                 if not findings.has_failed:
-                    rig = StreamRig(bench, beamformer, receiver, receiver.settings, findings.note)
+                    rig = stream_rig(bench, equipment, beamformer, receiver, findings.note)
                     loop.check_levels(bench, rig, stream.check_signal(rig, round_trip_s, findings), findings)
         else:
             with findings.starting_at(meter.STEPS[0]):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from nfhil.acquire.rig import Rig, StartAgain
+from nfhil.acquire.rig import Remembers, Rig, StartAgain, Unconfirmed
 from nfhil.bench.calibration_file import Calibration
 from nfhil.bench.places import position_of
 from nfhil.engine.equipment import Equipment
@@ -17,7 +17,7 @@ from nfhil.inference.outcome import Outcome
 from nfhil.model.geometry import Position
 from nfhil.store import folder as folders
 from nfhil.store.plan import now
-from nfhil.store.records import read_records, readings_are_void, references
+from nfhil.store.records import presumption, read_records, readings_are_void, references
 from nfhil.store.result import Result
 from nfhil.strategies.protocol import Strategy
 from nfhil.strategies.runner import drive, one_thread
@@ -54,6 +54,13 @@ class _Search:
         if readings_are_void(journal):
             self._recorder.start_again("The earlier readings failed their check, so all were taken afresh.")
             return
+        presumed = presumption(journal)
+        if presumed is not None and not (isinstance(rig, Remembers) and rig.bears_out(presumed)):
+            self._recorder.start_again(
+                "The earlier readings went by a signal or a delay that the bench no longer has, so all were "
+                "taken afresh."
+            )
+            return
         self._recorder.replay(read_records(journal, self._bench.array))
         warnings = len(rig.warnings)
         rig.rejoin(references(journal, self._bench.array))
@@ -62,9 +69,14 @@ class _Search:
     def _measure(self, rig: Rig) -> Result:
         """Search, and check the outcome. If the rig finds that its readings do not compare, do so again."""
         is_resuming, fresh_starts = self._job.resumes, 0
+        if isinstance(rig, Remembers) and not is_resuming and self._plan.at is None:
+            with self._recorder.timed("set-up"):
+                rig.presume()
         while True:
             try:
                 return self._conclude(rig, self._search(rig, is_resuming))
+            except Unconfirmed as reason:  # no fault of the bench, so no warning
+                self._recorder.rewind(0, cause=reason.cause)
             except StartAgain as reason:
                 self._running.is_judging, is_resuming, fresh_starts = True, False, fresh_starts + 1
                 if fresh_starts > _FRESH_STARTS:

@@ -9,6 +9,7 @@ from nfhil.acquire.beamformer import Beamformer
 from nfhil.acquire.function_rig import FunctionRig
 from nfhil.acquire.meter.meter_rig import MeterRig
 from nfhil.acquire.rig import Rig
+from nfhil.acquire.stream.remembering_rig import RememberingRig
 from nfhil.acquire.stream.stream_rig import StreamRig
 from nfhil.bench.load import Bench
 from nfhil.devices.boards.plugged_board import BOARD_DRIVERS, PluggedBoard
@@ -68,12 +69,20 @@ def open_rig(bench: Bench, equipment: Equipment, note: Note) -> Iterator[Rig]:
                 receiver = opened.enter_context(open_receiver(bench))  # first, to settle while a board boots
                 note("radio", {"snapshot": receiver.snapshot()})
                 beamformer = opened.enter_context(open_beamformer(bench, equipment, note))
-                yield StreamRig(bench, beamformer, receiver, receiver.settings, note)
+                yield stream_rig(bench, equipment, beamformer, receiver, note)
             else:
                 beamformer = opened.enter_context(open_beamformer(bench, equipment, note))
                 yield MeterRig(
                     bench, beamformer, opened.enter_context(open_meter(bench, equipment, note)), note
                 )
+
+
+def stream_rig(
+    bench: Bench, equipment: Equipment, beamformer: Beamformer, receiver: Receiver, note: Note
+) -> StreamRig:
+    """Virtual devices that are served for one run alone are not worth remembering."""
+    kind = RememberingRig if equipment.simulation is None else StreamRig
+    return kind(bench, beamformer, receiver, receiver.settings, note)
 
 
 @contextmanager

@@ -20,15 +20,15 @@ class Faults:
     def __init__(self, schedule: Mapping[FaultName, list[int]]) -> None:
         self._schedule = schedule
         self._due: Counter[str] = Counter()
-        self._beams = -1
+        self.beams = -1
         self._drift_from_s = math.inf
         self._lock = threading.Lock()
         self.count_beam()
 
     def count_beam(self) -> None:
-        self._beams += 1
+        self.beams += 1
         for name, moments in self._schedule.items():
-            for _ in range(moments.count(self._beams)):
+            for _ in range(moments.count(self.beams)):
                 self.inject(name)
 
     def inject(self, name: str) -> None:

@@ -97,6 +97,19 @@ def readings_are_void(path: Path) -> bool:
     return is_void
 
 
+def presumption(path: Path) -> dict[str, Any] | None:
+    """The remembered tone and timing that the run's readings went by, unless a check has confirmed them."""
+    presumed, tone_hz = None, None
+    for event in read_events(path):
+        if event["event"] == "signal":
+            tone_hz = event.get("tone_hz")
+        elif event["event"] == "timing" and event.get("remembered"):
+            presumed = {"tone_hz": tone_hz, **event}
+        elif event["event"] == "verification" or (event["event"] == "rewind" and not event.get("n")):
+            presumed = None
+    return presumed
+
+
 def references(path: Path, array: FrontEnd) -> list[Reference]:
     """The two strongest readings, and the strongest of the last few, which shows a late loss of signal."""
     strongest: list[Record] = []

@@ -20,8 +20,8 @@ def faulty(faults, profile="text-serial", link="socket", **receiver):
     return small_bench(simulation=simulation, receiver=RADIO | receiver)
 
 
-def events(result, kind):
-    return [event for event in nfhil.load_run(result.run_dir).events if event["event"] == kind]
+def events(result, *kinds):
+    return [event for event in nfhil.load_run(result.run_dir).events if event["event"] in kinds]
 
 
 @pytest.mark.parametrize(

@@ -96,8 +96,10 @@ class Detector:
     def _clean_blocks(self, spectra: Reals) -> NDArray[np.bool_]:
         bins = self._bins()
         quiet = self.signal.quiet_bins & ~bins
-        if self._floor is None or (floors := noise_floors(spectra, quiet)) is None:
+        if (floors := noise_floors(spectra, quiet)) is None:
             return np.ones(len(spectra), bool)
+        if self._floor is None:
+            self._floor = float(np.median(floors))
         is_clean = ~hit_by_noise(powers_in(spectra, bins), floors, self._floor, bins, quiet)
         if is_clean.mean() < 0.25:
             self._floor *= 2  # if the noise stays up, it is no burst

@@ -34,41 +34,40 @@ class SignalFinder:
         self._bench, self._stream, self._settings = bench, stream, settings
         self.switcher = Switcher(beamformer, stream, settings, combines=bench.route == "combine")
         self.pair: Pair | None = None
-        self._effort = QUICK  # what it took last time
+        self.effort = QUICK  # what it took last time
         self._gain_tested_at: int | None = None  # the count of beams when it last proved to be fixed
 
     def find(self) -> Survey | None:
         """With the pair that served before; or, since the scene may have changed, with a new one."""
-        if self.pair is not None and (found := self.switch(self.pair, self._effort)):
+        if self.pair is not None and (found := self.switch(self.pair, self.effort)):
             return found
         tried = None
         for effort in self._efforts():
             for tried, horizon_s in self._likely_pairs(effort):
                 if found := self.switch(tried, replace(effort, horizon_s=horizon_s)):
-                    self.pair, self._effort = tried, effort
+                    self.pair, self.effort = tried, effort
                     return found
         if tried is not None:
             self.require_fixed_gain(tried, THOROUGH.horizon_s)
         return None
 
     def switch(self, pair: Pair, effort: Effort) -> Survey | None:
-        """None if the power does not follow the switching."""
-        recording = self.switcher.record(Beams.join([*pair] * 4), effort)
-        if self._gain_tested_at is None and sags(
-            recording
-        ):  # a slow average in a flowgraph can look the same
+        """None if the power does not follow the switching. It leaves the strong beam on."""
+        recording = self.switcher.record(Beams.join([*pair] * 4 + [pair.strong]), effort)
+        # A slow average in a flowgraph sags too, so it takes a longer test to name AGC.
+        if self._gain_tested_at is None and sags(recording):
             self.require_fixed_gain(pair, effort.horizon_s)
         return survey(recording, self._settings, self._stream.pace())
 
     def confirm(self, pair: Pair, guard_s: float, *, thorough: bool = False) -> Survey | None:
         """The same, where the delay is known already."""
-        effort = THOROUGH if thorough and self._effort.dwell_s < THOROUGH.dwell_s else self._effort
+        effort = THOROUGH if thorough and self.effort.dwell_s < THOROUGH.dwell_s else self.effort
         return self.switch(pair, replace(effort, horizon_s=guard_s + (1 if thorough else _HORIZON_MARGIN_S)))
 
     def require_fixed_gain(self, pair: Pair, horizon_s: float) -> None:
         if self._gain_tested_at == self.switcher.beams_played:
             return
-        effort = Effort(max(_AGC_DWELL_S, self._effort.dwell_s), horizon_s)
+        effort = Effort(max(_AGC_DWELL_S, self.effort.dwell_s), horizon_s)
         if sags(self.switcher.record(Beams.join([*pair, *pair, pair.strong]), effort)):
             raise agc_error()
         self._gain_tested_at = self.switcher.beams_played

@@ -100,16 +100,12 @@ def longest_period(amplitudes: Reals) -> int:
 def _runs_within(flags: NDArray[np.bool_], trace: Trace, delay: int) -> list[int]:
     """The lengths of the runs that lie in a turn of the strong beam, and so are not due to the switching."""
     starts = trace.acknowledged + delay
-    middles = (starts + trace.released + delay) / 2
+    # A run counts if it lies between the middles of the weak turns on either side, or within the last turn.
+    bounds = [0, *(starts + trace.released + delay) / 2, trace.released[-1] + delay]
     lengths = []
     for start, stop in runs_of(flags):
         beam = np.searchsorted(starts, (start + stop) / 2) - 1
-        if (
-            beam >= 0
-            and not beam % 2
-            and start > (middles[beam - 1] if beam else 0)
-            and stop < middles[beam + 1]
-        ):
+        if beam >= 0 and not beam % 2 and bounds[beam] < start and stop < bounds[beam + 2]:
             lengths.append(stop - start)
     return lengths
 

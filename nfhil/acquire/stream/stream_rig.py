@@ -50,9 +50,8 @@ class StreamRig(DeviceRig):
     ) -> None:
         super().__init__(bench, beamformer, note)
         self._stream, self._settings = stream, settings
-        self._hold_margin_s = (
-            _LEAST_HOLD_MARGIN_S  # grows when a window cannot be shown to have ended in time
-        )
+        # It grows when a window cannot be shown to have ended in time.
+        self._hold_margin_s = _LEAST_HOLD_MARGIN_S
         self._is_ready = False
         self.timekeeper = Timekeeper(bench, beamformer, stream, settings, note)
         self._detector: Detector
@@ -80,6 +79,14 @@ class StreamRig(DeviceRig):
             signal = Signal.as_stated(settings, keeper.finder.switcher.blocking()[0])
         else:
             signal = keeper.found.signal
+        self._adopt(signal)
+        self._levels.after_restart(self._level)
+        self._note_starting_level()
+        self._require_current(self._stream.pace())
+        self._is_ready = True
+
+    def _adopt(self, signal: Signal, *, remembered: bool = False) -> None:
+        settings = self._settings
         if settings.tone_hz is not None and signal.stated_hz is None:
             value = (
                 "Leave it out"
@@ -92,11 +99,9 @@ class StreamRig(DeviceRig):
             )
         self._detector = Detector(signal, time.perf_counter() - 0.2)
         self._note("signal", signal.fields())
-        self._note("timing", {"window_s": signal.window_s, **vars(keeper.timing)})
-        self._levels.after_restart(self._level)
-        self._note_starting_level()
-        self._require_current(self._stream.pace())
-        self._is_ready = True
+        self._note(
+            "timing", {"window_s": signal.window_s, **vars(self.timekeeper.timing), "remembered": remembered}
+        )
 
     def _sweep(self, beams: Beams, *, careful: bool) -> Iterator[Reading]:
         """Send each beam as soon as the last one's window has passed at the antenna."""
@@ -181,7 +186,7 @@ class StreamRig(DeviceRig):
         self.timekeeper.await_verdict(span.lateness_s)
         self._require_current(self._stream.pace())
         digital = shot.beam.digital[0] if self._bench.route == "combine" else None
-        power = self._detector.power(combined(span.samples, digital), shot.start_s)
+        power = self._power(combined(span.samples, digital), shot.start_s)
         if self._detector.has_met_interferer:
             self.warn(
                 "The tone wandered up to an interferer or the radio's DC offset, so some readings may be too "
@@ -191,23 +196,22 @@ class StreamRig(DeviceRig):
         taken_s = since_1970(span.end_s - self.signal.window_s / 2 - delay_s)
         return Reading(power, clipped=span.clipped, taken_s=taken_s)
 
+    def _power(self, samples: np.ndarray, moment_s: float) -> float:
+        return self._detector.power(samples, moment_s)
+
     def _require_current(self, pace: Pace) -> None:
         if not self.timekeeper.is_current(pace):
             raise Spoilt("The radio restarted, or lost samples.")
 
     def _repeat(self, beam: Beams, count: int) -> list[Reading]:
-        first_s = self.timekeeper.timing.window_start_s(self._beamformer.play(beam))
+        latch, timing = self._beamformer.keep_or_play(beam), self.timekeeper.timing
+        first_s = max(timing.window_start_s(latch), time.perf_counter())  # a beam may have been on for long
         starts_s = first_s + np.arange(count) * max(self.signal.window_s, self._stream.pace().item_s)
         return [self._collect(_Shot(beam, start_s)) for start_s in starts_s]
 
     def _confirm(self, best: Beams, weak_beams: list[Beams]) -> None:
-        if self._bench.route == "combine":  # a recording is combined with one set of digital weights
-            weak_beams = [weak for weak in weak_beams if np.array_equal(weak.digital, best.digital)]
-        tones_hz = self.timekeeper.confirm(best, weak_beams).signal.band.tones_hz
-        if doubt := self._stream.rate_doubt():
-            self.warnings = [warning for warning in self.warnings if "sample_rate_hz" not in warning] + [
-                doubt
-            ]
+        tones_hz = self.timekeeper.confirm(best, self._switchable(best, weak_beams)).signal.band.tones_hz
+        self._warn_of_rate()
         if (
             tones_hz is None
             or self.signal.tone_hz is None
@@ -226,6 +230,17 @@ class StreamRig(DeviceRig):
                 f"The tone jumped from {kilohertz(followed_hz)} to {kilohertz(tones_hz[0])} during the run.",
                 "Let the transmitter warm up, or lock it and the radio to one reference.",
             )
+
+    def _switchable(self, best: Beams, weak_beams: list[Beams]) -> list[Beams]:
+        """Where nfhil combines the channels, one recording can have only one set of digital weights."""
+        if self._bench.route != "combine":
+            return weak_beams
+        return [weak for weak in weak_beams if np.array_equal(weak.digital, best.digital)]
+
+    def _warn_of_rate(self) -> None:
+        if doubt := self._stream.rate_doubt():
+            self.warnings = [warning for warning in self.warnings if "sample_rate_hz" not in warning]
+            self.warn(doubt)
 
     def require_fixed_gain(self, strong: Beams) -> None:
         weak = (

@@ -31,6 +31,10 @@ class Timing:
     round_trip_s: float = 0.0  # the quickest while this was measured
     late_edge_s: float = 0.0  # any shorter guard is known to be too short
 
+    def covers(self, other: "Timing") -> bool:
+        """Whether a window that this allows would be allowed by the other."""
+        return self.guard_s >= other.guard_s and self.earliest_s <= other.earliest_s
+
     def window_start_s(self, latch: Latch) -> float:
         """An acknowledgement quicker than any that was measured may be that much nearer its latch."""
         return max(latch.acknowledged_s, latch.sent_s + self.round_trip_s) + self.guard_s

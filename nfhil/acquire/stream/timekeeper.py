@@ -79,6 +79,15 @@ class Timekeeper:
         elif found is not None:
             self.timing = found.timing
 
+    def go_by(self, found: Survey) -> None:
+        """In place of `measure`, for a caller that knows the bench, or will confirm this."""
+        self._stream.settle()
+        self.found, self.timing = found, found.timing
+        self._pace, self._measured_s = self._stream.pace(), time.perf_counter()
+
+    def forget(self) -> None:
+        self.found = self._pace = None
+
     def _trust_slips(self, pace: Pace, before: Survey | None, after: Survey | None) -> None:
         """A radio that overflows does so again and again. A delay that grew would not shrink, so if some
         later slip were no mere loss, the final check would find that out."""

@@ -22,7 +22,7 @@ class Sampler:
     def __init__(
         self, settings: ReceiverSettings, air: Air, faults: Faults, habits: Habits, rng: np.random.Generator
     ) -> None:
-        self._settings, self._air, self._faults, self._habits, self._rng = settings, air, faults, habits, rng
+        self._settings, self._air, self._faults, self.habits, self._rng = settings, air, faults, habits, rng
         channel, array = air.channel, air.array
         # An unweighted chain carries more than a unit-norm beam; leave headroom for that and for the rest.
         strongest = channel.matched_power * (array.elements if air.separate_chains else 1)
@@ -32,7 +32,7 @@ class Sampler:
         self._agc_power = 0.0
 
     def restart(self) -> None:
-        self.scale *= 10 ** (self._habits.restart_gain_db / 20)
+        self.scale *= 10 ** (self.habits.restart_gain_db / 20)
 
     def items(self, times_s: Reals) -> np.ndarray:
         """`times_s` has the moment of each sample."""
@@ -54,14 +54,14 @@ class Sampler:
         signal += self._interference(times_s)[:, None]
         noise = complex_noise(self._rng, signal.size, air.channel.noise_power * air.noise_gain)
         samples = (signal.ravel() + noise) * self.scale
-        if self._habits.agc_s is not None:
-            samples = self._levelled(samples, times_s, self._habits.agc_s)
+        if self.habits.agc_s is not None:
+            samples = self._levelled(samples, times_s, self.habits.agc_s)
         if faults.holds("clipping"):
             samples = np.clip(4 * samples.view(float), -1, 1).view(complex)
         return samples * np.nan if faults.holds("nan") else samples
 
     def _transmitted(self, times_s: Reals) -> Complexes:
-        habits, settings = self._habits, self._settings
+        habits, settings = self.habits, self._settings
         choices = habits.tone_hz, settings.tone_hz, 0.11 * (settings.sample_rate_hz or 0)
         turns = next(tone_hz for tone_hz in choices if tone_hz is not None) * times_s
         if habits.wander_hz:
@@ -76,7 +76,7 @@ class Sampler:
 
     def _interference(self, times_s: Reals) -> Complexes:
         total = np.zeros(len(times_s), complex)
-        for each in self._habits.interferers:
+        for each in self.habits.interferers:
             tone = np.exp(2j * np.pi * (each.offset_hz * times_s % 1))
             wave = complex_noise(self._rng, len(times_s), 1.0) if each.is_noise else tone
             size = math.sqrt(self._air.channel.matched_power * 10 ** (each.level_db / 10))
