@@ -27,11 +27,13 @@ def far_field() -> None:
 
 def large_array() -> None:
     training = {"layers": None, "survivors": None, "refine": True, "range_spacing": "inverse"}
-    bench = load_bench("paper").changed(array={"elements": 4096}, training=training)
-    losses_db, used = np.array([loss_and_readings(bench, "hierarchical", None, seed) for seed in range(50)]).T
-    print(
-        f"4,096 elements: {(losses_db > 3).sum()} of 50 lose over 3 dB, in at most {used.max():.0f} readings"
-    )
+    for elements in (1024, 4096):
+        bench = load_bench("paper").changed(array={"elements": elements}, training=training)
+        jobs = (joblib.delayed(loss_and_readings)(bench, "hierarchical", None, seed) for seed in range(100))
+        losses_db, used = np.array(joblib.Parallel(-1)(jobs)).T
+        print(
+            f"{elements}: {(losses_db > 3).sum()} of 100 lose over 3 dB, in at most {used.max():.0f} readings"
+        )
 
 
 def _calibrated_gain(bench: Bench, budget: int, seed: int) -> float:

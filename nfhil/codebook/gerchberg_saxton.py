@@ -55,7 +55,7 @@ def design(array: FrontEnd, low: Reals, high: Reals) -> Complexes:
     weights_per_cell = int(np.prod(shape)) * array.elements
     iterations = min(ITERATIONS, _MOST_WORK // (len(low) * weights_per_cell))
     if weights_per_cell > _LARGEST_CELL_WEIGHTS or iterations < 2:
-        return unit_norm(_chirps(array, low, high)[:, 0])
+        return unit_norm(_chirps(array, low, high, _defocus_beamwidths(array, high - low))[:, 0])
     step = max(1, _CHUNK_WEIGHTS // weights_per_cell)
     parts = [slice(first, first + step) for first in range(0, len(low), step)]
     return np.concatenate(
@@ -79,9 +79,15 @@ def _best_of_starts(array: FrontEnd, low: Reals, high: Reals, fractions: Reals, 
     return best
 
 
-def _chirps(array: FrontEnd, low: Reals, high: Reals) -> Complexes:
+def _defocus_beamwidths(array: FrontEnd, sizes: Reals) -> Reals:
+    """How much of a chirp's width the defocus takes back at one end of each cell's range: shape (B, 1)."""
+    edge_phase = np.ptp(array.geometry.phase_slopes[2]) * sizes[:, 2:] / 2
+    return 4 * edge_phase / np.pi
+
+
+def _chirps(array: FrontEnd, low: Reals, high: Reals, extra_beamwidths: Reals | float = 0.0) -> Complexes:
     """Beams (B, 2, N) that sweep across each cell along the aperture, one each way."""
-    phase = chirp_phase(array, (high - low) * array.geometry.resolving_power)
+    phase = chirp_phase(array, (high - low) * array.geometry.resolving_power + extra_beamwidths)
     sweeps = np.exp(1j * np.stack([phase, -phase], axis=1)).astype(np.complex64)
     return array.response((low + high) / 2).conj()[:, None] * sweeps
 

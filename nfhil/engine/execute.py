@@ -124,11 +124,14 @@ class _Search:
             warnings += verdict.warnings
             estimate = verdict.estimate
             details = details | {"model_fits": verdict.model_fits}
+        power = level.power if level else outcome.power
+        if power is None and outcome.expected_power is not None:
+            power, details = outcome.expected_power, details | {"power_is_estimated": True}
         return Result(
             strategy=self._plan.strategy,
             measurements=evidence.count,
             setup_readings=rig.setup_readings,
-            power=level.power if level else outcome.power,
+            power=power,
             estimate=estimate,
             warnings=warnings,
             weights=beam.weights[0].astype(complex),

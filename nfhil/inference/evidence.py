@@ -23,6 +23,7 @@ class Evidence:
         self.count, self._stride = 0, 1
         self._even: dict[int, tuple[float, Complexes]] = {}
         self._strong: dict[int, tuple[float, Complexes]] = {}
+        self.latest: tuple[Complexes, Reals]  # the weights and the powers of the last batch
         self.strongest: tuple[float, Beams] | None = None
         self.weakest: tuple[float, Beams] | None = None
 
@@ -36,7 +37,7 @@ class Evidence:
         self._even |= numbered(np.arange(-self.count % self._stride, len(powers), self._stride))
         self._strong |= numbered(np.argsort(powers)[-_STRONGEST_KEPT:])
         self._strong = dict(sorted(self._strong.items(), key=lambda item: item[1][0])[-_STRONGEST_KEPT:])
-        self.count += len(powers)
+        self.count, self.latest = self.count + len(powers), (beams.weights, powers)
         while len(self._even) > _EVENLY_KEPT:
             self._stride *= 2
             self._even = {number: kept for number, kept in self._even.items() if number % self._stride == 0}

@@ -13,6 +13,7 @@ from nfhil.model.grid import Region
 from nfhil.model.types import Complexes, Reals
 
 _TERMS = 24
+_THOROUGH = 4  # times as many candidates
 _FEW_BEAMS = 128  # a region with fewer is served as well by half the samples and candidates
 _BINS, _BIN_SPREADS = 48, 0.5
 _RELATIVE_ERROR = 0.12
@@ -60,17 +61,18 @@ class Prober:
             term_shares,
         )
 
-    def choose(self, posterior: Posterior, rng: np.random.Generator) -> Complexes:
-        """The ideal weights (N,) of the next probe."""
-        sums, shapes = len(self.term_shares), 7 * len(self.term_shares) // 3
-        boxes, levels = posterior.sample(16 * sums, rng)
+    def choose(self, posterior: Posterior, rng: np.random.Generator, *, thorough: bool) -> Complexes:
+        """The ideal weights (N,) of the next probe. With `thorough`, it tries more, which takes time."""
+        term_shares = np.tile(self.term_shares, (_THOROUGH if thorough else 1, 1))
+        sums, shapes = len(term_shares), 7 * len(term_shares) // 3
+        boxes, levels = posterior.sample((12 if thorough else 16) * sums, rng)
         distinct, of_sample = np.unique(boxes, return_inverse=True)  # a firm belief draws few boxes
         rows = posterior.boxes.rows[distinct]
-        draws = rng.random(2 * shapes + _TERMS)
-        focused = rows[of_sample[(draws[shapes:] * len(boxes)).astype(int)]].conj()
-        shaped = focused[:shapes] * self.shapes[(draws[:shapes] * len(self.shapes)).astype(int)]
+        # Aimed at the very samples that judge them, the candidates would seem better than they are.
+        focused = posterior.boxes.rows[rng.permutation(posterior.sample(shapes + _TERMS, rng)[0])].conj()
+        shaped = focused[:shapes] * self.shapes[rng.integers(len(self.shapes), size=shapes)]
         turns, chances = rng.random((2, sums, _TERMS))
-        terms = np.exp(2j * np.pi * turns).astype(np.complex64) * (chances < self.term_shares)
+        terms = np.exp(2j * np.pi * turns).astype(np.complex64) * (chances < term_shares)
         terms[:, 0] += 1e-3
         candidates = posterior.array.approximate(np.concatenate([shaped, terms @ focused[shapes:]]))
         fields = candidates @ rows.T

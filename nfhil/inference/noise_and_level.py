@@ -18,7 +18,7 @@ def open_scales(posterior: Posterior, powers: Reals, noise_power: float | None) 
     if noise_power is None:
         noise_power = min(float(np.median(powers)) / math.log(2), float(powers.mean()))
         if len(powers) < 16:
-            noise_power = min(noise_power, 0.1)  # few wide beams: the median may well be signal
+            noise_power = min(noise_power, 0.3)  # few wide beams: the median may well be signal
     noise_power = max(noise_power, _QUIETEST)
     coverage = posterior.boxes.gains[:, : len(powers)].sum(axis=1)
     signal = max(float(powers.sum()) - len(powers) * noise_power, 0)

@@ -68,3 +68,4 @@ class Outcome:
     power: float | None = None
     warnings: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
+    expected_power: float | None = None  # by the strategy's fit, for a beam that it had no reading left for

@@ -20,6 +20,9 @@ from nfhil.model.types import Complexes, Integers, Reals
 _BOXES_PER_BEAMWIDTH = np.array([2, 2, 3])
 _RUNGS = np.linspace(0, 1, 10)
 _MODEL_ERROR = 0.08  # of the amplitude: covers the ladder's steps and a slightly imperfect array
+_LEVEL_TILT = (
+    0.7  # of the prior: a faint path could not be found anyway, so probes had better seek a strong one
+)
 _SPLIT_BELIEF = 0.02
 _SPLITS_PER_STEP = 6
 _DEEPEST = 4
@@ -177,7 +180,7 @@ class Posterior:
         return children
 
     def _normalise(self) -> None:
-        score = self.boxes.log_likelihood + self.boxes.log_prior[:, None]
+        score = self.boxes.log_likelihood + self.boxes.log_prior[:, None] + _LEVEL_TILT * np.log(self.levels)
         self.belief = np.exp(np.maximum(score - score.max(), -45))
         self.belief /= self.belief.sum()
         self._best_beam = None

@@ -17,7 +17,7 @@ from nfhil.inference.stray_power import StrayPower, stray_power
 from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Search, Task
 from nfhil.strategies.stages.constant_path import constant_details, search_beside_constant
-from nfhil.strategies.stages.locate import locate, opening_sweep
+from nfhil.strategies.stages.locate import locate, read_sweep
 
 _WORTH_GATHERING = 0.3  # stray power over the path's; the beam would gain about 0.7 dB
 _LOST_IN_THE_NOISE = 0.15  # with less, and few readings, the whole channel's fit errs by more than it adds
@@ -40,28 +40,29 @@ def adaptive(task: Task) -> Search:
         raise InputError(f"A budget of {task.budget} is too small for 'adaptive'.", "Give at least 6.")
     confirmations = 1 if task.noise_power is not None else 2
     spendable = None if task.budget is None else task.budget - confirmations
-    found = yield from (_find_beside_constant if task.array.geometry.is_surface else _find)(task, spendable)
-    spare = 0 if spendable is None else spendable - task.evidence.count
-    if spare:
+    if task.array.geometry.is_surface:
+        found = yield from _find_beside_constant(task, spendable)
+    else:
+        found = yield from _find(task, spendable, confirmations)
+    if spendable is not None and task.evidence.count < spendable:
         # The one-path beam is read too, so that the refined one has to beat it.
         yield Probes(found.beam, "direct path", planned=task.budget, takes_any=True)
-    if spare > 1:
-        found = yield from _fit_whole_channel(task, found, spare - 1)
-    beam, power = yield from _confirm(task, found, confirmations)
-    if (
-        task.budget is None
-        and task.array.elements <= _MOST_ELEMENTS_UNASKED
-        and _leaves_much_out(task, found)
-    ):
+    if spendable is not None and task.evidence.count < spendable:
+        found = yield from _fit_whole_channel(task, found, spendable - task.evidence.count)
+    outcome = yield from _confirm(task, found, confirmations)
+    may_go_on = task.budget is None and task.array.elements <= _MOST_ELEMENTS_UNASKED
+    if may_go_on and _leaves_much_out(task, found):
         found = yield from _fit_whole_channel(task, found, None)
-        beam, power = yield from _confirm(task, found, confirmations)
-    is_surface = task.array.geometry.is_surface
-    details = constant_details(found.constant, found.channel @ found.beam.weights[0]) if is_surface else {}
-    return Outcome(beam, found.estimate, power, details=details)
+        outcome = yield from _confirm(task, found, confirmations)
+    if task.array.geometry.is_surface:
+        return replace(
+            outcome, details=constant_details(found.constant, found.channel @ found.beam.weights[0])
+        )
+    return outcome
 
 
-def _find(task: Task, readings: int | None) -> Generator[Probes, Reals, _Found]:
-    posterior, scale = yield from locate(task, readings)
+def _find(task: Task, readings: int | None, reserve: int) -> Generator[Probes, Reals, _Found]:
+    posterior, scale = yield from locate(task, readings, reserve)
     weights, _ = posterior.best_beam()
     channel = weights.conj() * math.sqrt(posterior.level * scale)
     estimate = _estimate(task, *posterior.location(weights))
@@ -69,7 +70,7 @@ def _find(task: Task, readings: int | None) -> Generator[Probes, Reals, _Found]:
 
 
 def _find_beside_constant(task: Task, readings: int | None) -> Generator[Probes, Reals, _Found]:
-    yield Probes(opening_sweep(task), "sweep", planned=task.budget, takes_any=True)
+    yield from read_sweep(task)
     left = math.inf if readings is None else readings - task.evidence.count
     has_room = left >= task.array.elements
     belief = yield from search_beside_constant(task, left, until_settled=has_room)
@@ -109,19 +110,24 @@ def _fit_whole_channel(task: Task, found: _Found, readings: int | None) -> Gener
     return replace(found, beam=beam, channel=channel, constant=constant, noise=noise)
 
 
-def _confirm(task: Task, found: _Found, repeats: int) -> Generator[Probes, Reals, tuple[Beams, float]]:
+def _confirm(task: Task, found: _Found, repeats: int) -> Search:
     """Read the beam. Give it up for the strongest probe if that read higher than noise can explain."""
+    repeats = repeats if task.budget is None else min(repeats, task.budget - task.evidence.count)
+    if not repeats:
+        expected_power = float(abs(found.channel @ found.beam.weights[0] + found.constant) ** 2)
+        return Outcome(found.beam, found.estimate, expected_power=expected_power)
     assert task.evidence.strongest is not None
     rival_power, rival = task.evidence.strongest
     powers = yield Probes(found.beam[[0] * repeats], "confirm", planned=task.budget, takes_any=True)
     # The fitted spread also holds model error, so the stated noise or the repeats may show a smaller one.
-    if task.noise_power is None:
-        spread = min(found.noise.spread, 4 * float(np.ptp(np.sqrt(powers))))
-    else:
+    spread = 0.0  # one reading is left only when the beam is a guess, and that gets no benefit of the doubt
+    if task.noise_power is not None:
         spread = Noise.of_one_sample(task.noise_power).spread
+    elif repeats > 1:
+        spread = min(found.noise.spread, 4 * float(np.ptp(np.sqrt(powers))))
     if math.sqrt(rival_power) > math.sqrt(powers.mean()) + 4 * spread:
-        return rival, rival_power
-    return found.beam, float(powers.mean())
+        return Outcome(rival, found.estimate, rival_power)
+    return Outcome(found.beam, found.estimate, float(powers.mean()))
 
 
 def _estimate(task: Task, point: Reals, deviation: Reals) -> Estimate:

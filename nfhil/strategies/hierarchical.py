@@ -27,7 +27,7 @@ def hierarchical(task: Task) -> Search:
     budget = task.budget or math.inf
     refinement = 1 + climb_cost(task) if task.settings.refine else 0
     # A larger array has more range cells, and defocus makes neighbouring ones read alike.
-    survivors = task.settings.survivors or _SURVIVORS * math.ceil(task.array.elements / 1024)
+    survivors = task.settings.survivors or _SURVIVORS * math.ceil(task.array.elements / 512)
     while survivors > 1 and descent_cost(tree, survivors) + refinement / 2 > budget:
         survivors -= 1
     cost = descent_cost(tree, survivors)

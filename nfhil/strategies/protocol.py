@@ -48,6 +48,9 @@ class Probes:
     wants_fields: bool = False  # the strategy is then sent complex readings, in place of powers
     # The strategy learns from `Task.evidence`, so on resuming it can use recorded readings of other beams.
     takes_any: bool = False
+    # Those, however many, may even stand in for these, so the strategy takes its answer from
+    # `Task.evidence.latest`.
+    is_replaceable: bool = False
 
 
 class Inherited(Exception):

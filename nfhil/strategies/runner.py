@@ -71,6 +71,9 @@ def _follow(
                 break
             except Inherited as earlier:
                 strongest = _recorded(task, strongest, earlier.probes, earlier.powers)
+                if probes.is_replaceable:
+                    answer = earlier.powers
+                    break
         if asked is not probes:
             search.close()
             warning = (

@@ -68,6 +68,14 @@ def test_one_chain_fills_a_wide_cell_even_at_the_sector_edge(angles):
     assert level_db[outside].max() < level_db[inside].mean() - 5
 
 
+def test_a_wide_beam_of_a_large_array_leaves_no_hole_at_either_end_of_its_range():
+    array = load_bench("paper").changed(array={"elements": 4096}).array
+    low, high = np.array([[0, 0, 1 / 100]]), np.array([[0.03, 0, 1 / 60]])
+    points = low + np.random.default_rng(0).random((400, 3)) * (high - low)
+    gains = abs(array.response(points) @ gerchberg_saxton.design(array, low, high)[0]) ** 2
+    assert gains.min() > 0.1 * np.median(gains)
+
+
 def test_a_shifter_that_spans_264_degrees_is_used_as_it_is(tmp_path):
     phases = -264 * np.linspace(0, 1, 32) ** 2
     (tmp_path / "states.csv").write_text(

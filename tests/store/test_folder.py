@@ -56,6 +56,20 @@ def test_a_resumed_calibration_writes_its_file():
     assert json.loads(Path("cal.json").read_text())["phase_deg"] == whole["phase_deg"]
 
 
+@pytest.mark.parametrize("recorded", [30, 70, 80])
+def test_a_calibration_builds_on_recorded_readings_of_other_patterns(recorded):
+    errors = np.exp(2j * np.pi * np.random.default_rng(0).random(16))
+    meter = Meter(spherical_wave(0, 1, 16) * errors, 25)
+    nfhil.calibrate(write_bench(), at=(0, 1), out="cal.json", run_dir="run", budget=80, measure=meter)
+    cut_short(recorded)
+    before, plan = nfhil.load_run("run").powers.tolist(), Path("run/run.json")
+    plan.write_text(json.dumps(json.loads(plan.read_text()) | {"seed": 9}))
+    resumed = nfhil.train(resume="run", measure=meter)
+    assert nfhil.load_run("run").powers[:recorded].tolist() == before
+    assert resumed.measurements == 80
+    assert meter.gain(resumed.weights) > 0.95
+
+
 @pytest.mark.parametrize(("scale", "has_changed"), [(1, False), (0.3, True)])
 def test_resuming_reads_only_what_is_missing_and_notices_a_changed_set_up(scale, has_changed):
     channel = spherical_wave(10, 0.5, 16)
@@ -81,6 +95,22 @@ def test_a_strategy_that_asks_for_other_beams_gets_fresh_readings_and_the_old_st
     assert "From measurement 2 on" in nfhil.train(resume="run", strategy=scan).warnings[0]
     assert nfhil.load_run("run").powers.argmax() == 2
     assert [event["n"] for event in read_events(JOURNAL) if event["event"] == "reading"] == [0, 1, 2, 2, 3]
+
+
+@pytest.mark.parametrize(("budget", "recorded"), [(None, 17), (16, 15), (16, 16), (200, 150)])
+def test_adaptive_builds_on_recorded_readings_of_probes_that_it_would_not_choose(budget, recorded):
+    meter = Meter(spherical_wave(21, 2), 15)
+    whole = nfhil.train("lab64", strategy="adaptive", budget=budget, measure=meter, out="run")
+    cut_short(recorded)
+    before, plan = nfhil.load_run("run").powers.tolist(), Path("run/run.json")
+    plan.write_text(json.dumps(json.loads(plan.read_text()) | {"seed": 9}))
+    resumed = nfhil.train(resume="run", measure=meter)
+    assert nfhil.load_run("run").powers[:recorded].tolist() == before
+    assert resumed.measurements <= (budget or whole.measurements + 2)
+    assert meter.gain(resumed.weights) > 0.95
+    assert resumed.power == pytest.approx(64, rel=0.3)
+    assert resumed.details.get("power_is_estimated", False) is (recorded == budget)
+    assert not resumed.warnings
 
 
 def test_a_reading_is_on_disk_before_the_strategy_sees_it():

@@ -19,7 +19,6 @@ _FEWEST_PER_ELEMENT = 4
 
 def channel_from_powers(task: Task) -> Measuring:
     array, elements = task.array, task.array.elements
-    constants = int(array.geometry.is_surface)
     budget, least = task.budget or max(8 * elements, 32), max(_FEWEST_PER_ELEMENT * elements, 18)
     if budget < least:
         raise InputError(
@@ -30,41 +29,30 @@ def channel_from_powers(task: Task) -> Measuring:
     learning = budget - checks - _FOCUS_READINGS
     limits.require_within(budget * elements, limits.BATCH_WEIGHTS, "Readings x elements", "Lower the budget.")
 
-    def read(beams: Beams, stage: str) -> Generator[Probes, Reals, Reals]:
-        return np.sqrt((yield Probes(beams, stage, planned=budget)))
-
-    def sensed(beams: Beams) -> Complexes:
-        """A surface's constant path is one more element, whose weight never changes."""
-        return np.column_stack([beams.weights, np.ones((len(beams), constants))])
-
+    reader = _Reader(task, budget)
     # Random patterns find the channel. Shaken copies of its beam then read far above the noise.
     beams = random_patterns(task, min(max(3 * elements, int(0.7 * learning)), learning))
-    amplitudes = yield from read(beams, "random patterns")
+    sensing, amplitudes = yield from reader.read(beams, "random patterns")
     scale = float(np.sqrt(np.mean(amplitudes**2))) or 1.0
-    sensing, amplitudes = sensed(beams), amplitudes / scale
+    amplitudes = amplitudes / scale
     fit = _fresh_fit(task, sensing, amplitudes)
     for batch in np.array_split(np.arange(learning - len(beams)), 4 if is_tight else 2):
         if len(batch):
             beams = array.realise(shaken_targets(array, fit.channel[:elements], len(batch), task.rng))
-            amplitudes = np.concatenate([amplitudes, (yield from read(beams, "near the beam")) / scale])
-            sensing = np.concatenate([sensing, sensed(beams)])
+            rows, more = yield from reader.read(beams, "near the beam")
+            sensing, amplitudes = np.concatenate([sensing, rows]), np.concatenate([amplitudes, more / scale])
             fit = _polish(sensing, amplitudes, fit)
             if is_tight:  # a fit to so few patterns may sit in a local minimum
                 rival = _fresh_fit(task, sensing, amplitudes)
                 fit = rival if rival.noise.spread < 0.95 * fit.noise.spread else fit
 
     channel, constant = fit.channel[:elements], complex(fit.channel[elements:].sum())
-    fresh, focused = random_patterns(task, checks), array.match(channel, constant)
-    fresh_amplitudes = (yield from read(fresh, "check")) / scale
-    peak = float((yield from read(focused[[0] * _FOCUS_READINGS], "check")).mean()) / scale
-    quality = _check(
-        fit,
-        sensed(fresh),
-        fresh_amplitudes,
-        sensed(focused),
-        peak,
-        peak**2 / (elements * array.rounding_gain),
-    )
+    focused = array.match(channel, constant)
+    fresh, fresh_amplitudes = yield from reader.read(random_patterns(task, checks), "check")
+    at_peak, peaks = yield from reader.read(focused[[0] * _FOCUS_READINGS], "check")
+    peak = float(peaks.mean()) / scale
+    gathered = peak**2 / (elements * array.rounding_gain)
+    quality = _check(fit, fresh, fresh_amplitudes / scale, at_peak, peak, gathered)
     is_real = bool(abs(np.mean(sensing**2)) > 0.98 * np.mean(abs(sensing) ** 2))
     return MeasuredChannel(
         channel * scale,
@@ -75,6 +63,25 @@ def channel_from_powers(task: Task) -> Measuring:
         constant * scale,
         is_real,
     )
+
+
+class _Reader:
+    """On resuming, recorded readings stand in one for one, even those of other beams than are asked for."""
+
+    def __init__(self, task: Task, planned: int) -> None:
+        self._task, self._planned = task, planned
+        self._weights, self._powers = np.zeros((0, task.array.elements), np.complex64), np.zeros(0)
+
+    def read(self, beams: Beams, stage: str) -> Generator[Probes, Reals, tuple[Complexes, Reals]]:
+        """The sensing rows and the amplitudes. A surface's constant path is one more element, always on."""
+        while (known := len(self._powers)) < len(beams):
+            yield Probes(beams[known:], stage, planned=self._planned, is_replaceable=True)
+            weights, powers = self._task.evidence.latest
+            self._weights, self._powers = np.vstack([self._weights, weights]), np.append(self._powers, powers)
+        weights, self._weights = np.split(self._weights, [len(beams)])
+        powers, self._powers = np.split(self._powers, [len(beams)])
+        constants = np.ones((len(beams), int(self._task.array.geometry.is_surface)))
+        return np.column_stack([weights, constants]), np.sqrt(powers)
 
 
 def _fresh_fit(task: Task, sensing: Complexes, amplitudes: Reals) -> ChannelFit:

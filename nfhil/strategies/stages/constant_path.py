@@ -68,7 +68,7 @@ def search_beside_constant(
             Beams.join([_telling_probe(task, guesses) for _ in range(count)]),
             _STAGE,
             planned=task.budget,
-            takes_any=True,
+            is_replaceable=True,
         )
         belief = _fit(task, belief)
     return belief

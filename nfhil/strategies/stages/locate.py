@@ -10,45 +10,61 @@ from nfhil.codebook.tree import wide_beams
 from nfhil.inference.next_probe import Prober
 from nfhil.inference.noise_and_level import open_scales, review_scales
 from nfhil.inference.posterior import Posterior
-from nfhil.model.types import Reals
+from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Task
 
 _MOST_READINGS = 512  # beyond these, spare readings refine the weights
-_SETTLED_GAIN = 0.99
+_SETTLED_GAIN, _NEARLY_FOUND_GAIN = 0.99, 0.95
+_SCARCE_READINGS = 28  # with fewer left, each probe is worth more time to choose
+_CLEAR_OF_NOISE = 20.0  # neither noise nor a channel that the model misses reads so far above the floor
 _UNBUDGETED_SWEEPS = 6  # with no budget, give up after this many times the opening sweep
 _RIVALS = 2
 _FEWEST_STEPS = 8
 
 
-def locate(task: Task, readings: int | None) -> Generator[Probes, Reals, tuple[Posterior, float]]:
+def locate(
+    task: Task, readings: int | None, reserve: int
+) -> Generator[Probes, Reals, tuple[Posterior, float]]:
     """Use up to `readings`, and leave the rest if they are enough to refine the weights.
 
-    Gives the belief, and the power that is 1 on its scale.
+    The `reserve` is for reading the final beam. While the path is not yet pinned down, all but one of those
+    go to the search, and that one too if a path is clearly there. Gives the belief, and the power that is 1
+    on its scale.
     """
-    sweep = opening_sweep(task)
+    sweep = yield from read_sweep(task)
     most = min(readings or max(_UNBUDGETED_SWEEPS * len(sweep), 80), _MOST_READINGS)
-    posterior = Posterior(task.array, task.region, most)
-    unexplained = yield Probes(sweep, "sweep", planned=task.budget, takes_any=True)
-    hunt = _Hunt(task, sweep, most)
-    unexplained = unexplained / hunt.scale
+    hunt = _Hunt(task, len(sweep), most, reserve)
     # In a room one path never explains everything, so the belief may be slow to settle.
     has_room = readings is not None and readings - 4 * len(sweep) >= task.array.elements
     patience = max(2 * len(sweep), most // 8) if has_room else most
-    hunt.open(posterior, unexplained)
+    unexplained = hunt.sweep_powers
+    best = posterior = hunt.open(unexplained)
+    hunt.learn(posterior, *hunt.inherited)
     yield from hunt.pursue(posterior, patience)
-    best = posterior
     for _ in range(_RIVALS):
         # A one-path belief stays with the first path that it finds, even if that is a reflection.
         unexplained = hunt.without_path(unexplained, posterior)
         if hunt.left < _FEWEST_STEPS or not hunt.may_hide_path(unexplained, best):
             break
-        posterior = Posterior(task.array, task.region, most)
-        hunt.open(posterior, unexplained)
+        posterior = hunt.open(unexplained)
         yield from hunt.pursue(posterior, 2 * _FEWEST_STEPS)
         best = max(best, posterior, key=lambda found: found.level * found.best_beam()[1])
-    if readings is not None and readings - (most - hunt.left) < task.array.elements / 2:
+    if readings is not None and readings - task.evidence.count < task.array.elements / 2:
         yield from hunt.pursue(best, hunt.left, until_settled=False)
+    if task.evidence.count == readings and best.best_beam()[1] < _NEARLY_FOUND_GAIN:
+        hunt.most += reserve
+        yield from hunt.pursue(best, reserve - 1, until_settled=False)
+        if hunt.is_closing_in(best):
+            yield from hunt.pursue(best, 1, until_settled=False)
     return best, hunt.scale
+
+
+def read_sweep(task: Task) -> Generator[Probes, Reals, Beams]:
+    """Another version's sweep will do, if all of it was recorded."""
+    probes = Probes(opening_sweep(task), "sweep", planned=task.budget, is_replaceable=True)
+    if len((yield probes)) < len(probes.beams):
+        yield probes
+    return probes.beams
 
 
 def opening_sweep(task: Task) -> Beams:
@@ -59,38 +75,63 @@ def opening_sweep(task: Task) -> Beams:
 
 
 class _Hunt:
-    def __init__(self, task: Task, sweep: Beams, readings: int) -> None:
-        self.task, self.sweep, self.scale = task, sweep, task.evidence.scale
-        self.noise_power = None if task.noise_power is None else min(task.noise_power / self.scale, 1e6)
-        self.left = readings - len(sweep)
-        self.prober = Prober.of(task.array, task.region)
-        self.peak_gains = np.ones(len(sweep))
+    """It starts once the opening sweep has been read, and scales all powers by the strongest of those."""
 
-    def open(self, posterior: Posterior, powers: Reals) -> None:
-        posterior.begin(self.sweep.weights, powers)
-        self.peak_gains = posterior.boxes.gains[:, : len(powers)].max(axis=0)
-        open_scales(posterior, powers, self.noise_power)
+    def __init__(self, task: Task, swept: int, most: int, reserve: int) -> None:
+        weights, powers = task.evidence.latest
+        self.inherited = weights[swept:], powers[swept:]  # from a run that was interrupted
+        weights, powers = weights[:swept], powers[:swept]
+        self.task, self.most, self.scale = task, most, float(powers.max()) or 1.0
+        self.sweep, self.sweep_powers, self.capacity = weights, powers / self.scale, most + reserve
+        self.noise_power = None if task.noise_power is None else min(task.noise_power / self.scale, 1e6)
+        self.prober = Prober.of(task.array, task.region)
+        self.peak_gains, self._next_review = np.ones(swept), 0
+
+    @property
+    def left(self) -> int:
+        return self.most - self.task.evidence.count
+
+    def open(self, sweep_powers: Reals) -> Posterior:
+        posterior = Posterior(self.task.array, self.task.region, self.capacity)
+        posterior.begin(self.sweep, sweep_powers)
+        self.peak_gains = posterior.boxes.gains[:, : posterior.count].max(axis=0)
+        open_scales(posterior, sweep_powers, self.noise_power)
+        self._next_review = posterior.count + 4
+        return posterior
+
+    def learn(self, posterior: Posterior, weights: Complexes, powers: Reals) -> None:
+        for beam, power in zip(weights[: self.capacity - posterior.count], powers, strict=False):
+            # The cap keeps single precision finite if the opening sweep saw next to nothing.
+            posterior.update(beam, min(power / self.scale, 1e12))
+            if posterior.count >= self._next_review:
+                self._review(posterior)
+
+    def _review(self, posterior: Posterior) -> None:
+        review_scales(posterior, self.noise_power)
+        self._next_review = posterior.count + max(4, posterior.count // 3)
 
     def pursue(
         self, posterior: Posterior, steps: int, *, until_settled: bool = True
     ) -> Generator[Probes, Reals, None]:
-        steps = min(steps, self.left)
-        next_review = posterior.count + 4
-        for step in range(1, steps + 1):
-            beam = self.task.array.realise(self.prober.choose(posterior, self.task.rng))
-            (power,) = yield Probes(beam, "locate", planned=self.task.budget, takes_any=True)
-            self.left -= 1
-            # The cap keeps single precision finite if the opening sweep saw next to nothing.
-            posterior.update(beam.weights[0], min(power / self.scale, 1e12))
-            if posterior.count >= next_review or step == steps:
-                review_scales(posterior, self.noise_power)
-                next_review = posterior.count + max(4, posterior.count // 3)
-            if until_settled and step >= _FEWEST_STEPS and posterior.best_beam()[1] > _SETTLED_GAIN:
+        task, last = self.task, self.task.evidence.count + min(steps, self.left)
+        while task.evidence.count < last:
+            may_stop = until_settled and posterior.count - len(self.sweep) >= _FEWEST_STEPS
+            if may_stop and posterior.best_beam()[1] > _SETTLED_GAIN:
                 return
+            is_scarce = self.left < _SCARCE_READINGS and posterior.best_beam()[1] < _NEARLY_FOUND_GAIN
+            beam = task.array.realise(self.prober.choose(posterior, task.rng, thorough=is_scarce))
+            yield Probes(beam, "locate", planned=task.budget, is_replaceable=True)
+            self.learn(posterior, *task.evidence.latest)
+            if task.evidence.count >= last:
+                self._review(posterior)
+
+    def is_closing_in(self, posterior: Posterior) -> bool:
+        is_clear = self.task.evidence.scale / self.scale > _CLEAR_OF_NOISE * posterior.noise.floor
+        return is_clear and posterior.best_beam()[1] < _NEARLY_FOUND_GAIN
 
     def without_path(self, powers: Reals, found: Posterior) -> Reals:
         """The sweep's powers with the path that was found taken out."""
-        path = found.level * abs(self.sweep.weights @ found.best_beam()[0].conj()) ** 2
+        path = found.level * abs(self.sweep @ found.best_beam()[0].conj()) ** 2
         rest = np.maximum(np.sqrt(powers) - np.sqrt(path), 0) ** 2
         return np.maximum(rest, np.minimum(powers, found.noise.floor))
 

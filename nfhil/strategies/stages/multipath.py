@@ -33,12 +33,13 @@ def refine_channel(
     fit, sensing = ChannelFit(start, np.zeros(len(start)), noise.scaled(1 / scale)), basis.sensing(weights)
     remembered = min(max(32 * array.elements, 1024), limits.BATCH_WEIGHTS // 8 // array.elements)
     batch = max(array.elements, 16) if readings is None else min(-(-readings // _ROUNDS), remembered // 2)
-    total = readings or _UNBUDGETED_ROUNDS * batch
-    for first in range(0, total, batch):
+    last = task.evidence.count + (readings or _UNBUDGETED_ROUNDS * batch)
+    while (left := last - task.evidence.count) > 0:
         before, earlier = basis.channel(fit.channel)[0], fit
-        beams = array.realise(shaken_targets(array, before, min(batch, total - first), task.rng))
-        powers = yield Probes(beams, "whole channel", planned=task.budget, takes_any=True)
-        sensing = np.concatenate([sensing, basis.sensing(beams.weights)])[-remembered:]
+        beams = array.realise(shaken_targets(array, before, min(batch, left), task.rng))
+        yield Probes(beams, "whole channel", planned=task.budget, is_replaceable=True)
+        weights, powers = task.evidence.latest
+        sensing = np.concatenate([sensing, basis.sensing(weights)])[-remembered:]
         amplitudes = np.concatenate([amplitudes, np.sqrt(powers / scale)])[-remembered:]
         fit = _fit_room(sensing, amplitudes, fit, basis.plane)
         if 2.5 * array.elements < len(amplitudes) < 8 * array.elements:
