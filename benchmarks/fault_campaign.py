@@ -1,129 +1,145 @@
-"""Seeded trainings over the real drivers with random faults. `python -m benchmarks.fault_campaign [RUNS]`"""
+"""Seeded runs over the real drivers, with random faults.
 
-import subprocess
+`python -m benchmarks.fault_campaign [RUNS [FIRST_SEED]] [--no-gating]`. The last reads each window as soon as
+the board has acknowledged, to show that the campaign can fail.
+"""
+
+import itertools
+import json
+import signal
 import sys
+import traceback
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
+from unittest import mock
 
 import joblib
 import numpy as np
+from typer.testing import CliRunner
 
 import nfhil
-from benchmarks.common import NFHIL, scratch
-from nfhil.bench.load import Bench, load_bench
-from nfhil.bench.simulation_settings import FaultName
+from benchmarks.common import scratch
+from benchmarks.scenes import PASSING, Scene, draw_scene
+from benchmarks.witness import Witness
+from nfhil.acquire.stream.survey import Timing
+from nfhil.cli import app
+from nfhil.sim.channel import moved
 from nfhil.sim.emulator import serve
 from nfhil.sim.lab import VirtualLab
+from nfhil.store.records import readings_are_void
 
-LASTING = (
-    "silent-board",
-    "stuck-bit",
-    "frozen-beam",
-    "silent-radio",
-    "no-signal",
-    "nan",
-    "clipping",
-    "drift",
-)
-PASSING = tuple(name for name in get_args(FaultName) if name not in LASTING and "meter" not in name)
-ACCEPTABLE = ("right beam", "clear error", "weaker beam, with a warning")
-_BOARDS = (
-    ("lab64", "text-serial", "socket"),
-    ("lab64", "text-serial", "pty"),
-    ("lab64", "scpi-generic", "visa-socket"),
-    ("lab64", "text-serial", "visa-serial"),
-    ("lab64", "nfhil-binary", "socket"),
-    ("lab64", "maps-010164", "pty"),
-    ("opensource-ris", "opensource-ris", "pty"),
-    ("cn0566", "adar1000", "socket"),
-)
+ACCEPTABLE = ("right", "clear error", "wrong, with a warning")
+_PATIENCE_S = 180
+_AT_ONCE = 7  # the runs mostly wait
+_WARNING_OF = {"clipping": "clips", "drift": "drift", "no-signal": "outage"}
 
 
 class Verdict(NamedTuple):
     kind: str
-    faults: dict[str, list[int]]
-    detail: str
+    detail: str = ""
+    struck: frozenset[str] = frozenset()
+    readings: int = 0
 
     @property
     def is_survivable(self) -> bool:
-        return set(self.faults) <= set(PASSING)
+        return self.struck <= set(PASSING)
 
 
-def _draw_bench(rng: np.random.Generator) -> Bench:
-    name, profile, link = _BOARDS[rng.integers(len(_BOARDS))]
-    names = [*rng.choice(PASSING, rng.integers(1, 4)), *rng.choice(LASTING, int(rng.random() < 0.3))]
-    faults = {str(fault): [int(rng.integers(1, 75))] for fault in names}
-    receiver: dict[str, Any] = {"address": "tcp://127.0.0.1:1", "sample_rate_hz": 200_000}
-    receiver |= {
-        "socket": str(rng.choice(["sub", "sub", "pull", "req"])),
-        "pass_tags": bool(rng.random() < 0.7),
-    }
-    receiver["vector_length"] = 2 if name == "cn0566" else 1
-    simulation = {
-        "profile": profile,
-        "link": link,
-        "faults": faults,
-        "delay_s": rng.choice([0, 0.02, 0.07]).item(),
-    }
-    return load_bench(name).changed(simulation=simulation, receiver=receiver)
+class _Hang(BaseException):
+    pass
 
 
-def misread(run: nfhil.Run, lab: VirtualLab) -> int:
-    """How many readings are not their own beam's, to within 3% of the strongest amplitude."""
-    channel, found = lab.air.channel, np.sqrt(run.powers) / lab.sampler.scale
-    lowest = np.sqrt(channel.power(run.weights))
-    highest = np.sqrt(lowest**2 + channel.noise_power)  # a reading holds some of the noise, or all
-    return int((np.maximum(lowest - found, found - highest) > 0.03 * highest.max()).sum())
+@contextmanager
+def _within(seconds: int) -> Iterator[None]:
+    def give_up(*_: object) -> None:
+        raise _Hang
+
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(seconds)
+    try:
+        yield
+    finally:
+        signal.alarm(0)
 
 
-def one_run(seed: int, folder: Path) -> Verdict:
-    rng = np.random.default_rng(seed)
-    bench, path, out = _draw_bench(rng), folder / f"{seed}.toml", folder / str(seed)
-    faults = {str(name): moments for name, moments in bench.settings.simulation.faults.items()}
-    arguments = [
-        "train",
-        str(path),
-        "--out",
-        str(out),
-        "--strategy",
-        str(rng.choice(["hierarchical", "adaptive"])),
-    ]
-    with serve(bench, seed, None, path) as served:
+def without_gating() -> Any:
+    return mock.patch.object(Timing, "window_start_s", lambda _, latch: latch.acknowledged_s)
+
+
+def one_run(seed: int, folder: Path, *, gated: bool = True) -> Verdict:
+    scene, bench, out = draw_scene(seed), folder / f"{seed}.toml", folder / str(seed)
+    with serve(scene.bench, seed, None, bench) as served, Witness(served.lab) as witness:
+        lab, runner = served.lab, CliRunner()
+        if scene.is_used:
+            runner.invoke(app, ["train", str(bench), "--strategy", "adaptive", "--out", f"{out}-before"])
+        lab.faults.schedule = {name: [lab.faults.beams + at[0]] for name, at in scene.faults.items()}
+        arguments = [scene.command[0], str(bench), *scene.command[1:], "--out", str(out), "--json"]
         try:
-            done = subprocess.run([*NFHIL, *arguments], capture_output=True, text=True, timeout=120)
-        except subprocess.TimeoutExpired:
-            return Verdict("hang", faults, "")
-        loss_db = served.lab.loss_db()
-    if "Traceback" in done.stderr or done.returncode not in (0, 1):
-        return Verdict("traceback", faults, done.stderr)
-    if done.returncode:
-        return Verdict("clear error", faults, done.stderr[done.stderr.index("Error: ") :].splitlines()[0])
-    if not set(faults) & set(LASTING) and (count := misread(nfhil.load_run(out), served.lab)):
-        return Verdict("misread", faults, f"{count} readings")
-    if loss_db <= 1:
-        return Verdict("right beam", faults, "")
-    is_warned = "Warning: The receiver clips" in done.stderr or "drifted" in done.stderr
-    return Verdict("weaker beam, with a warning" if is_warned else "wrong beam", faults, f"{loss_db:.1f} dB")
-
-
-def main(runs: int = 300, first: int = 0) -> None:
-    tally: Counter[tuple[str, str]] = Counter()
-    seeds = range(first, first + runs)
-    with scratch() as folder:
-        verdicts = joblib.Parallel(3, return_as="generator")(
-            joblib.delayed(one_run)(seed, folder) for seed in seeds
+            with _within(_PATIENCE_S), nullcontext() if gated else without_gating():
+                done = runner.invoke(app, arguments)
+        except _Hang:
+            return Verdict("hang", traceback.format_exc(), frozenset(lab.faults.struck))
+        loss_db, struck = lab.loss_db(), frozenset(lab.faults.struck)
+    if done.exit_code not in (0, 1) or not isinstance(done.exception, SystemExit | None):
+        return Verdict("traceback", done.stderr + "".join(traceback.format_exception(*done.exc_info)), struck)
+    run, result = nfhil.load_run(out), json.loads(done.stdout)
+    if done.exit_code and readings_are_void(out / "journal.jsonl"):
+        return Verdict("clear error", result["error"], struck)
+    if wrong := witness.misread(run):  # after an error too, since a resumed run would build on them
+        return Verdict(
+            "misread", f"{len(wrong)} from {wrong[0]}. {result.get('error', '')}", struck, len(run.powers)
         )
-        for seed, verdict in zip(seeds, verdicts, strict=True):
-            tally[
-                "passing faults only" if verdict.is_survivable else "with a lasting fault", verdict.kind
-            ] += 1
-            if verdict.kind != "right beam":
-                print(seed, *verdict, flush=True)
+    if done.exit_code:
+        return Verdict("clear error", result["error"], struck, len(run.powers))
+    if not (shortfall := shortfall_of(scene, lab, result, loss_db)):
+        return Verdict("right", " ".join(result["warnings"]), struck, len(run.powers))
+    warnings = " ".join(result["warnings"])
+    is_warned = any(word in warnings for fault, word in _WARNING_OF.items() if fault in struck)
+    return Verdict(
+        "wrong, with a warning" if is_warned else "wrong", f"{shortfall}. {warnings}", struck, len(run.powers)
+    )
+
+
+def shortfall_of(scene: Scene, lab: VirtualLab, result: dict[str, Any], loss_db: float) -> str:
+    """In words; empty if the result is right. `loss_db` is that of the beam that was left on the board."""
+    if scene.command[0] == "scan":
+        beam = scene.bench.array.focus(nfhil.Position(10, 3).point).weights[0]
+        places = [nfhil.Position(point["angle_deg"], point["range_m"]) for point in result["points"]]
+        true = np.sqrt([moved(scene.bench, lab.air.channel, place).power(beam) for place in places])
+        found = 10 ** (np.array([point["power_db"] for point in result["points"]]) / 20)
+        error = abs(found / found.max() - true / true.max()).max()
+        return f"{error:.2f} of the peak" if error > 0.05 else ""
+    if scene.command[0] == "experiment":
+        errors = [row["angle_error_deg"] for row in result["results"]]
+        return f"{errors} degrees" if None in errors or max(map(abs, errors)) > 0.5 else ""
+    return f"{loss_db:.1f} dB" if loss_db > (3 if scene.command[0] == "track" else 1) else ""
+
+
+def main(runs: int = 1000, first: int = 0, *, gated: bool = True) -> None:
+    tally: Counter[tuple[str, str]] = Counter()
+    kinds: Counter[str] = Counter()
+    seeds = itertools.count(first)
+    with scratch() as folder, joblib.Parallel(_AT_ONCE, return_as="generator") as parallel:
+        while batch := list(itertools.islice(seeds, max(runs - tally.total(), 0))):
+            jobs = (joblib.delayed(one_run)(seed, folder, gated=gated) for seed in batch)
+            for seed, verdict in zip(batch, parallel(jobs), strict=True):
+                scene = draw_scene(seed)
+                if verdict.struck or verdict.kind not in ACCEPTABLE:
+                    tally[
+                        "passing faults only" if verdict.is_survivable else "a lasting fault", verdict.kind
+                    ] += 1
+                    kinds.update([scene.reader, scene.command[0], *["used before"] * scene.is_used])
+                    kinds.update({"faults struck": len(verdict.struck), "readings judged": verdict.readings})
+                print(seed, scene.reader, scene.command[0], sorted(verdict.struck), *verdict[:2], flush=True)
     for (group, kind), count in sorted(tally.items()):
         print(f"{group}: {kind}: {count}")
+    print(dict(kinds))
     sys.exit(any(kind not in ACCEPTABLE for _, kind in tally))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    numbers = (int(word) for word in sys.argv[1:] if word.isdigit())
+    main(*numbers, gated="--no-gating" not in sys.argv)

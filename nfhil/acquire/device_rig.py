@@ -154,6 +154,10 @@ class DeviceRig(ABC):
         self.prepare()
         start = self._levels.start
         again = start and self.level(start.beam)
+        if (
+            self._bench.route != "board"
+        ):  # other digital weights would make even a frozen board seem to follow
+            weak_beams = [weak for weak in weak_beams if np.array_equal(weak.digital, best.digital)]
         try:
             self._confirm(best, weak_beams)
         except SignalError as error:

@@ -9,6 +9,7 @@ import numpy as np
 from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.model.types import Complexes, Integers, Reals
 from nfhil.sim.channel import Channel
+from nfhil.sim.record import Record, Served, State
 
 
 class Air:
@@ -24,6 +25,7 @@ class Air:
         ).digital[0]
         self._changes: deque[tuple[float, Complexes]] = deque(maxlen=4096)
         self._lock = threading.Lock()
+        self.record: Record | None = None
         self.change()
 
     def best_weights(self) -> Complexes:
@@ -39,9 +41,14 @@ class Air:
         with self._lock:
             self.codes = self.codes if codes is None else codes
             self.digital = self.digital if digital is None else digital
-            self._changes.append(
-                (time.perf_counter(), self._rows() @ self.channel.row + self.channel.constant)
-            )
+            now = time.perf_counter()
+            self._changes.append((now, self._rows() @ self.channel.row + self.channel.constant))
+            if self.record is not None:
+                self.record.states.append(State(now, self.codes, self.digital, self.channel.position))
+
+    def note_served(self, times_s: Reals, values: np.ndarray) -> None:
+        if self.record is not None:
+            self.record.served.append(Served(times_s, values))
 
     def carry(self, channel: Channel) -> None:
         """The receiver has moved."""

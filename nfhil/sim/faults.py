@@ -18,8 +18,9 @@ class Faults:
     """Each fault strikes once the board has been sent that many beams, or when it is injected."""
 
     def __init__(self, schedule: Mapping[FaultName, list[int]]) -> None:
-        self._schedule = schedule
+        self.schedule = schedule
         self._due: Counter[str] = Counter()
+        self.struck: set[str] = set()  # those that a device has acted on
         self.beams = -1
         self._drift_from_s = math.inf
         self._lock = threading.Lock()
@@ -27,7 +28,7 @@ class Faults:
 
     def count_beam(self) -> None:
         self.beams += 1
-        for name, moments in self._schedule.items():
+        for name, moments in self.schedule.items():
             for _ in range(moments.count(self.beams)):
                 self.inject(name)
 
@@ -45,11 +46,15 @@ class Faults:
         with self._lock:
             is_due = self._due[name] > 0
             self._due[name] -= is_due
-            return is_due
+        if is_due:
+            self.struck.add(name)
+        return is_due
 
     def holds(self, name: FaultName) -> bool:
         """For a lasting fault: true from then on."""
-        return self._due[name] > 0
+        if is_due := self._due[name] > 0:
+            self.struck.add(name)
+        return is_due
 
     def signal_level(self, moment_s: float) -> float:
         """The transmitter's amplitude: 1, unless it drifts or has failed."""

@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 
 import nfhil
-from benchmarks.fault_campaign import misread
 from tests.devices.own_devices import CoherentLab, Lab
-from tests.engine.test_closed_loop import served
+from tests.engine.test_closed_loop import misread, served
 from tests.engine.test_faults import events
 from tests.support import cli, small_bench, write_bench
 
@@ -51,7 +50,7 @@ def test_a_vendors_board_with_our_radio_is_gated_and_overlapped():
         result = nfhil.train("served.toml", board=Board(), strategy="exhaustive")
         assert lab.loss_db() < 1
     run = nfhil.load_run(result.run_dir)
-    assert misread(run, lab) == 0
+    assert misread(run, lab) == []
     assert np.median(np.diff(run.times_s)) < 0.15
 
 

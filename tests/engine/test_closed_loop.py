@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nfhil
-from benchmarks.fault_campaign import misread
+from benchmarks.witness import Witness
 from nfhil.bench.load import load_bench
 from nfhil.sim.emulator import serve
 from tests.support import RADIO, ROOT, small_bench
@@ -19,8 +19,18 @@ SUB = {"rf_chains": 2, "connection": "sub"}
 
 @contextmanager
 def served(bench):
-    with serve(bench, 3, None, Path("served.toml")) as serving:
+    with serve(bench, 3, None, Path("served.toml")) as serving, Witness(serving.lab) as witness:
+        serving.lab.witness = witness
         yield serving.lab
+
+
+def misread(run, lab):
+    """Readings with another beam's samples, or over 3% of the strongest amplitude from their own beam's."""
+    channel, found = lab.air.channel, np.sqrt(run.powers) / lab.sampler.scale
+    lowest = np.sqrt(channel.power(run.weights))
+    highest = np.sqrt(lowest**2 + channel.noise_power)  # a reading holds some of the noise, or all
+    is_off = np.maximum(lowest - found, found - highest) > 0.03 * highest.max()
+    return sorted({*lab.witness.misread(run), *np.flatnonzero(is_off).tolist()})
 
 
 def is_scattered(lab):
@@ -32,7 +42,7 @@ def train_on(bench, **options):
         result = nfhil.train("served.toml", **options)
         assert lab.loss_db() < 1
     assert lab.air.codes[: len(np.atleast_2d(result.codes))].tolist() == np.atleast_2d(result.codes).tolist()
-    assert misread(nfhil.load_run(result.run_dir), lab) == 0
+    assert misread(nfhil.load_run(result.run_dir), lab) == []
     return result
 
 

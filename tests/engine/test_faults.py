@@ -1,12 +1,15 @@
 """What the virtual bench can inject is survived, or refused with its cause."""
 
+import contextlib
 import socket
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 import nfhil
-from benchmarks.fault_campaign import ACCEPTABLE, one_run
+from benchmarks.fault_campaign import one_run
+from nfhil.acquire.stream.survey import Timing
 from nfhil.bench.load import load_bench
 from tests.engine.test_closed_loop import is_scattered, served, train_on
 from tests.support import RADIO, ROOT, cli, small_bench, write_bench
@@ -129,10 +132,25 @@ def test_a_second_nfhil_is_kept_off_the_board():
         assert "Another nfhil" in cli("steer", "served.toml", "--at=0,2").stderr
 
 
-@pytest.mark.parametrize("seed", [2, 3, 4])
+# A radio; a tracker and a scan, each with an analyser; an analyser whose serial port vanishes for a while.
+@pytest.mark.parametrize("seed", [2, 5, 13, 18])
 def test_part_of_the_fault_campaign(seed, tmp_path):
     verdict = one_run(seed, tmp_path)
-    assert verdict.kind in (["right beam"] if verdict.is_survivable else ACCEPTABLE), verdict
+    assert verdict.struck and verdict.readings
+    assert verdict.kind == "right", verdict
+
+
+def test_the_witness_sees_even_a_few_samples_of_the_beam_before():
+    def by_turns(task):
+        yield task.rng.normal(size=(12, 16))
+
+    def early(timing, latch):
+        return latch.sent_s + 0.02 - 0.001  # the delay, less a fifth of the window
+
+    with served(small_bench(receiver=RADIO)) as lab, mock.patch.object(Timing, "window_start_s", early):
+        with contextlib.suppress(nfhil.SignalError):
+            nfhil.train("served.toml", strategy=by_turns, out="run")
+    assert len(lab.witness.misread(nfhil.load_run("run"))) >= 6
 
 
 def test_a_resumed_run_takes_the_new_benchs_profile_and_baud_rate():

@@ -8,7 +8,13 @@ import numpy as np
 
 from nfhil.acquire.beamformer import Beamformer
 from nfhil.acquire.device_rig import DeviceRig
-from nfhil.acquire.meter.freshness import SWITCHING, compare_with_held, fit_response, levels_despite_lag
+from nfhil.acquire.meter.freshness import (
+    SWITCHING,
+    Response,
+    compare_with_held,
+    fit_response,
+    levels_despite_lag,
+)
 from nfhil.acquire.retakes import board_failed, retaking
 from nfhil.acquire.rig import Reading, agc_error, no_better, no_signal, since_1970
 from nfhil.acquire.trial_beams import Pair, trial_beams
@@ -105,14 +111,20 @@ class MeterRig(DeviceRig):
 
     def _follows(self, pair: Pair, readings: list[Reading]) -> bool:
         """Raises if the readings of a switching test depend on earlier beams."""
-        response = fit_response(_amplitudes(readings))
-        if not response.late_share and not response.is_tidy:
-            response = compare_with_held(_amplitudes(readings), *self._held_amplitudes(pair)) or response
+        response = self._response(pair, readings)
+        if response.late_share:  # a signal that fails or jumps during the test looks the same, but only once
+            response = self._response(pair, self._switch(pair))
         if response.late_share > 0:
             raise _stale(response.late_share)
         if response.late_share < 0:
             raise agc_error()
         return response.follows
+
+    def _response(self, pair: Pair, readings: list[Reading]) -> Response:
+        response = fit_response(_amplitudes(readings))
+        if response.late_share or response.is_tidy:
+            return response
+        return compare_with_held(_amplitudes(readings), *self._held_amplitudes(pair)) or response
 
     def _held_amplitudes(self, pair: Pair) -> tuple[Reals, Reals]:
         """Of the strong beam and the weak, once any average or queue has caught up."""

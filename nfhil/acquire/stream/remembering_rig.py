@@ -97,8 +97,7 @@ class RememberingRig(StreamRig):
             return
         keeper = self.timekeeper
         switches = (
-            partial(keeper.finder.confirm, Pair(best, weak), keeper.timing.guard_s)
-            for weak in self._switchable(best, weak_beams)
+            partial(keeper.finder.confirm, Pair(best, weak), keeper.timing.guard_s) for weak in weak_beams
         )
         self._end_probation(next(filter(None, (retaking(switch, self._note) for switch in switches)), None))
         self._warn_of_rate()

@@ -210,7 +210,7 @@ class StreamRig(DeviceRig):
         return [self._collect(_Shot(beam, start_s)) for start_s in starts_s]
 
     def _confirm(self, best: Beams, weak_beams: list[Beams]) -> None:
-        tones_hz = self.timekeeper.confirm(best, self._switchable(best, weak_beams)).signal.band.tones_hz
+        tones_hz = self.timekeeper.confirm(best, weak_beams).signal.band.tones_hz
         self._warn_of_rate()
         if (
             tones_hz is None
@@ -230,12 +230,6 @@ class StreamRig(DeviceRig):
                 f"The tone jumped from {kilohertz(followed_hz)} to {kilohertz(tones_hz[0])} during the run.",
                 "Let the transmitter warm up, or lock it and the radio to one reference.",
             )
-
-    def _switchable(self, best: Beams, weak_beams: list[Beams]) -> list[Beams]:
-        """Where nfhil combines the channels, one recording can have only one set of digital weights."""
-        if self._bench.route != "combine":
-            return weak_beams
-        return [weak for weak in weak_beams if np.array_equal(weak.digital, best.digital)]
 
     def _warn_of_rate(self) -> None:
         if doubt := self._stream.rate_doubt():

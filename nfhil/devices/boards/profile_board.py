@@ -17,7 +17,7 @@ from nfhil.devices.boards.language.template import Values
 from nfhil.devices.boards.parking import SCATTERED, SWITCHED_OFF, scattered
 from nfhil.devices.interfaces import Note, unrecorded
 from nfhil.devices.links.faults import LinkLost, PassingFault, printable
-from nfhil.devices.links.link import Link
+from nfhil.devices.links.link import Link, reopen
 from nfhil.errors import DeviceError
 
 ATTEMPTS = 4
@@ -221,20 +221,7 @@ class ProfileBoard:
         """Any fault may have been a reset, so the board is started afresh."""
         self._table.clear()
         if isinstance(fault, LinkLost) or (isinstance(fault, NoReply) and self._link.reopen_after_timeout):
-            self._reopen()
+            reopen(self._link, self._settings.boot_s)
         time.sleep(self._settings.open_wait_s)
         self._talk.synchronise(self._settings.timeout_s)
         self._perform("startup")
-
-    def _reopen(self) -> None:
-        deadline = time.perf_counter() + self._settings.boot_s
-        while True:
-            self._link.close()
-            try:
-                self._link.open()
-                self._link.pending()  # a VISA socket opens even with nobody listening
-                return
-            except LinkLost:
-                if time.perf_counter() >= deadline:
-                    raise
-                time.sleep(0.1)

@@ -1,8 +1,10 @@
 """What a link does, and which kind a port needs."""
 
 import logging
+import time
 from typing import Protocol
 
+from nfhil.devices.links.faults import LinkLost
 from nfhil.devices.links.port_names import needs_visa, serial_name, socket_address
 from nfhil.devices.links.settings import LinkSettings
 
@@ -47,6 +49,21 @@ def make_link(
     from nfhil.devices.links.serial_link import SerialLink
 
     return SerialLink(table, serial_name(port), settings)
+
+
+def reopen(link: Link, patience_s: float) -> None:
+    """A USB port that has vanished takes a while to come back."""
+    deadline = time.perf_counter() + patience_s
+    while True:
+        link.close()
+        try:
+            link.open()
+            link.pending()  # a VISA socket opens even with nobody listening
+            return
+        except LinkLost:
+            if time.perf_counter() >= deadline:
+                raise
+            time.sleep(0.1)
 
 
 def logged(data: bytes, direction: str, *, binary: bool = False) -> bytes:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from nfhil.devices.interfaces import Note
 from nfhil.devices.links.faults import LinkLost, PassingFault
-from nfhil.devices.links.link import Link
+from nfhil.devices.links.link import Link, reopen
 from nfhil.devices.meters.dialogue import Dialogue, Refusal
 from nfhil.devices.meters.profile import MeterProfile, Setting, placeholders_in
 from nfhil.devices.meters.replies import is_raised, parse_reading, parse_status
@@ -124,8 +124,7 @@ class ProfileMeter:
         try:
             self._talk.synchronise(self._identity)
         except PassingFault:
-            self._link.close()
-            self._link.open()
+            reopen(self._link, self._profile.link.boot_s)
             self._talk.synchronise(self._identity)
         self._clear_errors()
 

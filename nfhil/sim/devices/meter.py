@@ -96,6 +96,7 @@ class VirtualMeter:
         if self._faults.holds("stale-meter"):
             self._field = self._next_field
         self._next_field, self._sweep_end_s = complex(field) * math.sqrt(_PATH_LOSS), now + _SWEEP_S
+        air.note_served(np.array([now]), np.array([abs(self._next_field) ** 2]))
 
     def _wait(self, busy_bits: int | None) -> str:
         left_s = self._sweep_end_s - time.perf_counter()

@@ -122,4 +122,5 @@ class VirtualPluto:
                 signal[:, channel] *= _BEST_BEAM_AT_30_DB * 10 ** ((gain_db - 30) / 20)
         signal *= 1000 if self._faults.holds("clipping") else 1
         counts = np.ascontiguousarray(signal).view(float) * _FULL_SCALE
+        air.note_served(tuning.start_s + elapsed_s, counts)
         return np.clip(counts.round(), -_FULL_SCALE, _FULL_SCALE - 1).astype("<i2")

@@ -36,7 +36,9 @@ class Sampler:
 
     def items(self, times_s: Reals) -> np.ndarray:
         """`times_s` has the moment of each sample."""
-        return self._as_items(self._samples(times_s))
+        items = self._as_items(self._samples(times_s))
+        self._air.note_served(times_s, items)
+        return items
 
     def frames(self, offset: int, items: np.ndarray) -> list[bytes]:
         """The message for items from index `offset` on."""

@@ -9,10 +9,9 @@ import numpy as np
 import pytest
 
 import nfhil
-from benchmarks.fault_campaign import misread
 from nfhil.bench.simulation_settings import Habits
 from nfhil.strategies.adaptive import adaptive
-from tests.engine.test_closed_loop import served
+from tests.engine.test_closed_loop import misread, served
 from tests.engine.test_faults import events
 from tests.support import RADIO, small_bench
 
