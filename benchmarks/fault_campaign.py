@@ -31,10 +31,11 @@ from nfhil.sim.emulator import serve
 from nfhil.sim.lab import VirtualLab
 from nfhil.store.records import readings_are_void
 
-ACCEPTABLE = ("right", "clear error", "wrong, with a warning")
+UNSEEN = "right, with a stuck bit that no read-back could show"
+ACCEPTABLE = ("right", UNSEEN, "clear error", "wrong, with a warning")
 _PATIENCE_S = 180
 _AT_ONCE = 7  # the runs mostly wait
-_WARNING_OF = {"clipping": "clips", "drift": "drift", "no-signal": "outage"}
+_WARNING_OF = {"clipping": "clips", "drift": "drift"}
 
 
 class Verdict(NamedTuple):
@@ -86,21 +87,30 @@ def one_run(seed: int, folder: Path, *, gated: bool = True) -> Verdict:
     if done.exit_code not in (0, 1) or not isinstance(done.exception, SystemExit | None):
         return Verdict("traceback", done.stderr + "".join(traceback.format_exception(*done.exc_info)), struck)
     run, result = nfhil.load_run(out), json.loads(done.stdout)
-    if done.exit_code and readings_are_void(out / "journal.jsonl"):
+    # The readings of a run that failed are judged too, if a resumed one would build on them.
+    if done.exit_code and (scene.command[0] == "track" or readings_are_void(out / "journal.jsonl")):
         return Verdict("clear error", result["error"], struck)
-    if wrong := witness.misread(run):  # after an error too, since a resumed run would build on them
-        return Verdict(
-            "misread", f"{len(wrong)} from {wrong[0]}. {result.get('error', '')}", struck, len(run.powers)
-        )
-    if done.exit_code:
-        return Verdict("clear error", result["error"], struck, len(run.powers))
+    return Verdict(*_judged(scene, lab, witness, run, result, loss_db), struck, len(run.powers))
+
+
+def _judged(
+    scene: Scene, lab: VirtualLab, witness: Witness, run: nfhil.Run, result: dict[str, Any], loss_db: float
+) -> tuple[str, str]:
+    struck, wrong = lab.faults.struck, witness.misread(run)
+    is_unknowable = "stuck-bit" in struck and not scene.bench.commands.steps["read_back"]
+    warnings = " ".join(result.get("warnings", ()))
+    if "ended in an outage" in warnings and not struck <= set(PASSING):
+        return "wrong, with a warning", warnings
+    if wrong and not is_unknowable:
+        return "misread", f"{len(wrong)} from {wrong[0]}. {result.get('error', '')}"
+    if "error" in result:
+        return "clear error", result["error"]
+    if scene.command[0] == "track":
+        loss_db = float(np.median(witness.losses_db(run)[-20:]))
     if not (shortfall := shortfall_of(scene, lab, result, loss_db)):
-        return Verdict("right", " ".join(result["warnings"]), struck, len(run.powers))
-    warnings = " ".join(result["warnings"])
+        return UNSEEN if wrong else "right", warnings
     is_warned = any(word in warnings for fault, word in _WARNING_OF.items() if fault in struck)
-    return Verdict(
-        "wrong, with a warning" if is_warned else "wrong", f"{shortfall}. {warnings}", struck, len(run.powers)
-    )
+    return "wrong, with a warning" if is_warned else "wrong", f"{shortfall}. {warnings}"
 
 
 def shortfall_of(scene: Scene, lab: VirtualLab, result: dict[str, Any], loss_db: float) -> str:

@@ -4,6 +4,7 @@ It takes no time and no index from nfhil. Noise makes every sample unique, so th
 made from are looked up among those that the bench served.
 """
 
+from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import NamedTuple, Self
 from unittest import mock
@@ -15,13 +16,13 @@ from nfhil.acquire.meter.meter_rig import MeterRig
 from nfhil.acquire.rig import Reading
 from nfhil.acquire.stream.stream_rig import StreamRig
 from nfhil.devices.radio.samples import samples_of
+from nfhil.sim.channel import moved
 from nfhil.sim.devices.pluto import VirtualPluto
 from nfhil.sim.lab import VirtualLab
 from nfhil.sim.record import Record, Served, State
 from nfhil.store.records import Record as Measurement
 from nfhil.store.records import read_records
 
-_ENDS = 24  # so many samples at each end of a window identify it, even as bytes
 _POSE_DEG, _POSE_M = 0.05, 0.002
 
 
@@ -70,15 +71,31 @@ class Witness:
 
     def misread(self, run: nfhil.Run) -> list[int]:
         """The numbers of the readings that have any sample from another beam, or from another place."""
+        return [
+            measurement.number
+            for measurement, choices in self._states(run)
+            if not any(
+                all(self._is_as_recorded(state, measurement) for state in states) for states in choices
+            )
+        ]
+
+    def losses_db(self, run: nfhil.Run) -> list[float]:
+        """Each reading's beam against the best one, for where the receiver then was."""
+        bench, channel = self._lab.bench, self._lab.air.channel
+        return [
+            moved(bench, channel, choices[0][0].receiver).loss_db(measurement.beam.weights[0], bench.array)
+            for measurement, choices in self._states(run)
+        ]
+
+    def _states(self, run: nfhil.Run) -> Iterator[tuple[Measurement, list[list[State]]]]:
+        """Each reading, with the bench's states during each stretch of time that it may be from."""
         stream = self._stream()
-        wrong = []
         for measurement in read_records(run.folder / "journal.jsonl", self._lab.air.array):
             source = self._sources[measurement.reading.taken_s]
-            span_s = source.span_s if source.window is None else _span_s(stream, source.window)
-            states = self._record.states_between(*span_s) if span_s else []
-            if not states or not all(self._is_as_recorded(state, measurement) for state in states):
-                wrong.append(measurement.number)
-        return wrong
+            spans_s = (
+                filter(None, [source.span_s]) if source.window is None else _spans_s(stream, source.window)
+            )
+            yield measurement, [self._record.states_between(*span_s) for span_s in spans_s]
 
     def _stream(self) -> Served:
         settings, times_s, samples = self._lab.bench.settings.receiver, [np.zeros(0)], [np.zeros(0)]
@@ -101,13 +118,10 @@ class Witness:
         return np.allclose(state.digital, air.array.all_digital(beam), atol=1e-3 * abs(beam.digital).max())
 
 
-def _span_s(stream: Served, window: np.ndarray) -> tuple[float, float] | None:
-    window, places = window.astype(np.complex64), []
-    for end in (window[:_ENDS], window[-_ENDS:]):
-        starts = np.flatnonzero(stream.values[: len(stream.values) - len(end) + 1] == end[0])
-        for offset, sample in enumerate(end):
-            starts = starts[stream.values[starts + offset] == sample]
-        if len(starts) != 1:
-            return None
-        places.append(starts[0])
-    return stream.times_s[places[0]], stream.times_s[places[1] + len(end) - 1]
+def _spans_s(stream: Served, window: np.ndarray) -> list[tuple[float, float]]:
+    """When such samples were taken. A weak signal in bytes may give the very same ones more than once."""
+    window = window.astype(np.complex64)
+    starts = np.flatnonzero(stream.values[: len(stream.values) - len(window) + 1] == window[0])
+    for offset, sample in enumerate(window):
+        starts = starts[stream.values[starts + offset] == sample]
+    return [(stream.times_s[start], stream.times_s[start + len(window) - 1]) for start in starts]

@@ -51,12 +51,11 @@ class Beamformer:
         last, board = self._last, self.board
         if last is None or last.faults != board.faults or not (self.may_read_back and board.can_read_back):
             return self.play(beam, verify=verify)
-        is_same = np.array_equal(last.beam.codes, beam.codes) and np.array_equal(
-            last.beam.digital, beam.digital
-        )
-        return (
-            last.latch if is_same and board.still_holds(beam, verify=True) else self.play(beam, verify=verify)
-        )
+        if not (
+            np.array_equal(last.beam.codes, beam.codes) and np.array_equal(last.beam.digital, beam.digital)
+        ):
+            return self.play(beam, verify=verify)
+        return last.latch if board.still_holds(beam, verify=True) else self.play(beam, verify=True)
 
     def park(self) -> Parking:
         self._last = None

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -95,7 +95,7 @@ class Remembers(Protocol):
     def presume(self) -> None:
         """Before `prepare`: go by the bench's last run, if it can. `verify` must follow the readings."""
 
-    def bears_out(self, presumed: Mapping[str, Any]) -> bool:
+    def bears_out(self, presumed: Mapping[str, float]) -> bool:
         """After `prepare`: whether the bench is as an interrupted run had presumed."""
 
 

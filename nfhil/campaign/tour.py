@@ -20,7 +20,7 @@ from nfhil.engine.equipment import Equipment
 from nfhil.engine.interrupts import undisturbed
 from nfhil.engine.opening import open_positioner
 from nfhil.engine.recorder import Observer, Progress, Recorder
-from nfhil.engine.running import Job, Running
+from nfhil.engine.running import CONDEMNING, Job, Running
 from nfhil.model.geometry import Position
 from nfhil.store import folder as folders
 from nfhil.store.journal import Event, read_events
@@ -115,7 +115,10 @@ class Tour:
                     self._recorder.warnings.append(
                         f"{reason.cause} The places since the last reference were taken again."
                     )
-                    self._rewind(self._references[-1]["readings"] if self._references else 0)
+                    self._back_to_last_reference()
+                except CONDEMNING:
+                    self._back_to_last_reference()
+                    raise
         if self._equipment.simulation is None:
             self._recorder.warnings += self._campaign.bench.real_use_warnings()
         return [*self._recorder.warnings, *rig.warnings, *self._drift_warnings()]
@@ -178,6 +181,7 @@ class Tour:
             }
         level = rig.verify(beam, [weak, array.spoil(beam)], None)
         assert level is not None
+        rig.leave(beam)  # which reads it back
         station.positioner.require_in_place()
         if rescale and self._references:
             earlier = self._references[-1]["power"] / station.scale
@@ -191,6 +195,10 @@ class Tour:
         self._recorder.note("drift", fields)
         self._references.append(fields)
         self._referred_s, self._restarts = time.perf_counter(), rig.restarts
+
+    def _back_to_last_reference(self) -> None:
+        """The bench was last shown to be sound there."""
+        self._rewind(self._references[-1]["readings"] if self._references else 0)
 
     def _rewind(self, count: int) -> None:
         self._steps = [step for step in self._steps if step["readings"] <= count]

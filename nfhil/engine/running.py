@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 from nfhil.acquire.rig import Rig
 from nfhil.bench.load import Bench
+from nfhil.devices.boards.faults import WrongPhases
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.interrupts import interruptible, parking_on_error, undisturbed
 from nfhil.engine.opening import open_rig, reachable
@@ -22,6 +23,8 @@ from nfhil.store.plan import Plan, current_versions
 class _Storable(Protocol):
     def to_json(self) -> dict[str, Any]: ...
 
+
+CONDEMNING = (SignalError, WrongPhases)  # these say that earlier readings were bad, not just the next
 
 Found = TypeVar("Found")
 Finished = TypeVar("Finished", bound=_Storable)
@@ -87,7 +90,7 @@ class Running:
             cause = str(error) if isinstance(error, NfhilError) else repr(error)
             fields = {
                 "warnings": rig.warnings,
-                "readings_void": self.is_judging and isinstance(error, SignalError),
+                "readings_void": self.is_judging and isinstance(error, CONDEMNING),
             }
             with undisturbed(), suppress(NfhilError):
                 self._recorder.note("end", {"status": status, "cause": cause, **fields})

@@ -20,6 +20,7 @@ from nfhil.strategies.tracker.protocol import Aim
 _ROW_EVERY_S, _SYNC_EVERY_S = 0.05, 5.0
 _FINDING_S, _FINDING_READINGS = 15.0, 400  # it gives up only once both are spent
 _POOR_SHARE = 0.15
+_NULL_SHARE = 0.25  # of the last reading
 _MOST_ROWS = 20_000  # in the result; the journal has them all
 
 
@@ -49,6 +50,8 @@ class Tracking:
                     tracking(self._job.bench.task(self._job.plan.seed)), rig, self._on_aim
                 ):
                     self._on_reading(aim, reading)
+            if self._aim.state == "locked":
+                self._final_check(rig)
         except KeyboardInterrupt:
             if self._job.plan.seconds is not None or not self._rows:
                 raise
@@ -56,7 +59,11 @@ class Tracking:
             if parking is not None and not parking.is_done:
                 self._recorder.warnings.append(parking.words)
         if self._outage is not None:
-            self._recorder.warnings.append("It ended in an outage, so the last beam is not on the receiver.")
+            self._recorder.warnings.append(
+                "It ended in an outage, so the last beam is not on the receiver. If that was in view, "
+                "see what "
+                "`nfhil check` says of the devices."
+            )
             self._end_outage(self._aim.state)
         if self._poor_rows > _POOR_SHARE * self._rows:
             self._recorder.warnings.append(
@@ -66,6 +73,18 @@ class Tracking:
             )
         real_use = [] if self._simulation else self._job.bench.real_use_warnings()
         return [*self._recorder.warnings, *rig.warnings, *real_use]
+
+    def _final_check(self, rig: Rig) -> None:
+        """A board that has frozen, or a meter that has turned stale, looks like a receiver that keeps still.
+
+        The receiver moves on meanwhile, so it gets the long check only if one reading of a null is in doubt.
+        """
+        beam = self._aim.beam
+        null = self._job.bench.array.spoil(beam)
+        (reading,) = rig.read(null, self._recorder.count)
+        if reading.power > _NULL_SHARE * (self._power or 0):
+            rig.verify(beam, [null], None)
+        rig.leave(beam)
 
     def _on_reading(self, aim: Aim, reading: Reading) -> None:
         self._recorder.record(aim.beam, aim.state, reading)

@@ -11,7 +11,7 @@ from nfhil.errors import InputError
 from nfhil.files.atomic import replacing
 from nfhil.files.text import read_text
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d++[.,]?\d*+|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _UNITS = {"deg": "deg", "degree": "deg", "degrees": "deg", "grad": "deg", "rad": "rad", "db": "db", "m": "m"}
 _SHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")  # as in #DIV/0!, which is a cell and no comment
 _GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-")
@@ -69,9 +69,12 @@ def _find_table(path: Path, key: str, example: str) -> tuple[list[str], list[Row
             continue
         rows = [(line, row) for line, row in rows if any(row) and not _is_comment(row)]
         for place, (_, row) in enumerate(rows):
-            header, body = _with_units([_folded(cell) for cell in row], rows[place + 1 :])
+            if len(row) < 2 or not any(letter.isalpha() for letter in "".join(row)):
+                continue
+            below = rows[place + 1][1] if place + 1 < len(rows) else []
+            header, lines = _with_units([_folded(cell) for cell in row], below)
             if key in header and sum(map(bool, header)) > 1:
-                return header, _up_to_end(path, body)
+                return header, _up_to_end(path, rows[place + lines :])
     raise InputError(f"{path} has no header with a '{key}' column.", f"Add one, such as: {example}")
 
 
@@ -85,17 +88,16 @@ def _is_comment(row: list[str]) -> bool:
     return is_marked or row[0].upper().split()[:1] == ["BEGIN"]
 
 
-def _with_units(header: list[str], body: list[Row]) -> tuple[list[str], list[Row]]:
-    """A row of units under the header joins it: `phase` over "deg" is `phase_deg`."""
-    cells = body[0][1] if body else []
+def _with_units(header: list[str], cells: list[str]) -> tuple[list[str], int]:
+    """The names, and how many rows they take. Units below join them: `phase` over "deg" is `phase_deg`."""
     units = [_UNITS.get(_folded(cell), "") for cell in cells]
     if any(_NUMBER.match(cell) for cell in cells):
-        return header, body
+        return header, 1
     named = [
         name if not unit or unit in name.split("_") else f"{name}_{unit}"
         for name, unit in zip(header, units + [""] * len(header), strict=False)
     ]
-    return named, body[1:] if len(cells) > 1 else body
+    return named, 2 if len(cells) > 1 else 1
 
 
 def _up_to_end(path: Path, body: list[Row]) -> list[Row]:

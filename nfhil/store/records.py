@@ -42,8 +42,16 @@ def beam_fields(beams: Beams, row: int) -> dict[str, Any]:
 
 
 def beam_from(fields: Event, array: FrontEnd) -> Beams:
-    codes = np.array(fields["codes"], np.uint16).reshape(1, -1, array.elements)
-    return array.assemble(codes, from_pairs(fields["digital"])[None], normalise=False)
+    codes, digital = np.array(fields["codes"]), from_pairs(fields["digital"])
+    if (
+        codes.dtype.kind != "i"
+        or not 0 <= codes.min() <= codes.max() < 1 << 16
+        or not np.isfinite(digital).all()
+    ):
+        raise ValueError("These are no shifter states and digital weights.")
+    return array.assemble(
+        codes.astype(np.uint16).reshape(1, -1, array.elements), digital[None], normalise=False
+    )
 
 
 def reading_fields(number: int, probes: Probes, row: int, reading: Reading) -> dict[str, Any]:
@@ -83,6 +91,8 @@ def read_records(path: Path, array: FrontEnd, size: int | None = None) -> Iterat
             record = _record(event, array)
             if record.number != count or not 0 <= record.reading.power < math.inf:
                 raise ValueError
+            if not math.isfinite(record.reading.taken_s or 0):
+                raise ValueError
         except (KeyError, IndexError, TypeError, ValueError, OverflowError):
             raise damaged(path, f"reading {count}") from None
         count += 1
@@ -97,14 +107,18 @@ def readings_are_void(path: Path) -> bool:
     return is_void
 
 
-def presumption(path: Path) -> dict[str, Any] | None:
+def presumption(path: Path) -> dict[str, float] | None:
     """The remembered tone and timing that the run's readings went by, unless a check has confirmed them."""
     presumed, tone_hz = None, None
     for event in read_events(path):
         if event["event"] == "signal":
             tone_hz = event.get("tone_hz")
         elif event["event"] == "timing" and event.get("remembered"):
-            presumed = {"tone_hz": tone_hz, **event}
+            try:
+                presumed = {name: float(event[name]) for name in ("guard_s", "earliest_s", "window_s")}
+                presumed |= {} if tone_hz is None else {"tone_hz": float(tone_hz)}
+            except (KeyError, TypeError, ValueError, OverflowError):
+                raise damaged(path, "a timing") from None
         elif event["event"] == "verification" or (event["event"] == "rewind" and not event.get("n")):
             presumed = None
     return presumed

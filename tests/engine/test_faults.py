@@ -147,9 +147,9 @@ def test_the_witness_sees_even_a_few_samples_of_the_beam_before():
     def early(timing, latch):
         return latch.sent_s + 0.02 - 0.001  # the delay, less a fifth of the window
 
-    with served(small_bench(receiver=RADIO)) as lab, mock.patch.object(Timing, "window_start_s", early):
-        with contextlib.suppress(nfhil.SignalError):
-            nfhil.train("served.toml", strategy=by_turns, out="run")
+    shortened = mock.patch.object(Timing, "window_start_s", early)
+    with served(small_bench(receiver=RADIO)) as lab, shortened, contextlib.suppress(nfhil.SignalError):
+        nfhil.train("served.toml", strategy=by_turns, out="run")
     assert len(lab.witness.misread(nfhil.load_run("run"))) >= 6
 
 
@@ -162,3 +162,39 @@ def test_a_resumed_run_takes_the_new_benchs_profile_and_baud_rate():
         result = nfhil.train("served.toml", resume="run")
     assert lab.air.codes[0].tolist() == result.codes.tolist()
     assert events(result, "board")[-1]["snapshot"]["baud"] == 57600
+
+
+ANALYSER = {"meter": "keysight-pna"}
+
+
+def test_readings_before_a_read_back_that_differs_are_not_resumed():
+    with served(small_bench(simulation=ANALYSER | {"faults": {"stuck-bit": 45}})):
+        assert "read-back differs" in cli("train", "served.toml", "--out", "run").stderr
+    with served(small_bench(simulation=ANALYSER)):
+        assert "taken afresh" in nfhil.train("served.toml", resume="run").warnings[0]
+
+
+@pytest.mark.parametrize(("fault", "cause"), [("stuck-bit", "read-back"), ("frozen-beam", "does not follow")])
+def test_a_scan_gives_up_its_places_since_the_board_was_last_shown_to_be_sound(fault, cause):
+    turntable = {"profile": "grbl", "port": "twin", "angle_axis": "X", "angle_deg": [-60, 60]}
+    with served(small_bench(positioner=turntable, simulation=ANALYSER | {"at": [0, 0.5]})) as lab:
+
+        def strike(progress):
+            if progress.measurements == 2:
+                lab.faults.inject(fault)
+
+        with pytest.raises(nfhil.NfhilError, match=cause):
+            nfhil.scan("served.toml", at=(0, 0.5), angle_deg="-8:8:4", out="run", progress=strike)
+    assert nfhil.load_run("run").rows == []
+
+
+@pytest.mark.parametrize(("fault", "cause"), [("frozen-beam", "not follow"), ("stuck-bit", "read-back")])
+def test_a_board_that_goes_bad_just_before_a_track_ends_is_named(fault, cause):
+    with served(small_bench(simulation=ANALYSER)) as lab:
+
+        def strike(progress):
+            if progress.stage == "locked" and progress.measurements == 1:
+                lab.faults.inject(fault)
+
+        with pytest.raises(nfhil.NfhilError, match=cause):
+            nfhil.track("served.toml", seconds=1.1, progress=strike)

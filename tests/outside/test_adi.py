@@ -79,6 +79,11 @@ def test_a_phaser_is_checked_calibrated_and_trained(libiio):
     assert result.estimate.angle_deg == pytest.approx(spot.angle_deg, abs=2)
 
 
+def test_a_frozen_phaser_is_not_hidden_by_digital_weights_that_still_work(libiio):
+    with served(phaser_bench(faults={"frozen-beam": 3})), pytest.raises(nfhil.SignalError):
+        nfhil.train("served.toml")
+
+
 def test_the_phasers_chips_and_oscillator_get_the_documented_values(libiio):
     import iio
 

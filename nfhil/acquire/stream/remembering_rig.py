@@ -6,7 +6,7 @@ more strictly, and gives the same powers from their samples. The final check doe
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,10 +53,10 @@ class RememberingRig(StreamRig):
         self._adopt(last.survey.signal, remembered=True)
         self._probation, self._is_ready = [], True
 
-    def bears_out(self, presumed: Mapping[str, Any]) -> bool:
+    def bears_out(self, presumed: Mapping[str, float]) -> bool:
         if (found := self.timekeeper.found) is None:
             return False
-        tone_hz, was_hz = found.signal.tone_hz, presumed["tone_hz"]
+        tone_hz, was_hz = found.signal.tone_hz, presumed.get("tone_hz")
         if tone_hz is None or was_hz is None:
             is_same_tone = tone_hz is was_hz
         else:

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from nfhil.acquire.beamformer import Beamformer
-from nfhil.acquire.device_rig import DeviceRig
+from nfhil.acquire.device_rig import CLIPPING, DeviceRig
 from nfhil.acquire.retakes import board_failed, retaking
 from nfhil.acquire.rig import Reading, StartAgain, since_1970
 from nfhil.acquire.stream.detector import Detector
@@ -214,6 +214,7 @@ class StreamRig(DeviceRig):
         self._warn_of_rate()
         if (
             tones_hz is None
+            or CLIPPING in self.warnings  # a harmonic may then follow the beam better than the tone
             or self.signal.tone_hz is None
             or not self.timekeeper.is_current(self._stream.pace())
         ):

@@ -1,6 +1,7 @@
 """How an exchange with a board can fail."""
 
 from nfhil.devices.links.faults import PassingFault, quoted
+from nfhil.errors import DeviceError
 
 _CHECK_PROFILE = "Check that the profile and the baud rate are this board's; --verbose shows the bytes."
 
@@ -34,3 +35,11 @@ class MayHaveReset(PassingFault):
             f"The board sent {quoted(text)} unasked, {finding}.",
             "Check its power supply, and that the profile lists every reply.",
         )
+
+
+class ReadBackDiffers(PassingFault):
+    """The board holds other states than it was sent."""
+
+
+class WrongPhases(DeviceError):
+    """That went on. Nobody knows since when, so the readings before it cannot be trusted either."""

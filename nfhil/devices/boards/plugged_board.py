@@ -8,10 +8,11 @@ import numpy as np
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.devices.boards.driver import Latch
+from nfhil.devices.boards.faults import WrongPhases
 from nfhil.devices.boards.parking import SCATTERED, SWITCHED_OFF, scattered
 from nfhil.devices.interfaces import Board, Note, Parks, ReadsBack, TakesDigitalWeights
 from nfhil.devices.plugged import Plugged, calling
-from nfhil.errors import DeviceError, InputError
+from nfhil.errors import InputError
 from nfhil.model.types import Integers
 from nfhil.plugins import Catalogue
 
@@ -45,7 +46,7 @@ class PluggedBoard(Plugged):
         latch = Latch(sent_s, time.perf_counter())
         self.quickest_s = min(self.quickest_s, latch.acknowledged_s - sent_s)
         if verify and (difference := self._difference(beam)):
-            raise DeviceError(
+            raise WrongPhases(
                 difference, "Check that read_codes() gives the states that set_codes() was given."
             )
         return latch

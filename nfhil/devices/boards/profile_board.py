@@ -11,7 +11,7 @@ import numpy as np
 from nfhil.codebook.beams import Beams
 from nfhil.devices.boards.conversation import Conversation
 from nfhil.devices.boards.driver import Latch
-from nfhil.devices.boards.faults import MayHaveReset, NoReply
+from nfhil.devices.boards.faults import MayHaveReset, NoReply, ReadBackDiffers, WrongPhases
 from nfhil.devices.boards.language.command_set import CommandSet
 from nfhil.devices.boards.language.template import Values
 from nfhil.devices.boards.parking import SCATTERED, SWITCHED_OFF, scattered
@@ -189,7 +189,7 @@ class ProfileBoard:
             reply.read(reply.render(values), expected)
         held = self._perform("read_back").states
         if len(wrong := np.flatnonzero(held != expected.states)):
-            raise PassingFault(
+            raise ReadBackDiffers(
                 f"The read-back differs on {len(wrong)} channel(s): channel {wrong[0]} was set to state "
                 f"{expected.states[wrong[0]]} and reads {held[wrong[0]]}.",
                 "Check array.phase_bits and the profile's word layout, then the board's wiring.",
@@ -210,7 +210,8 @@ class ProfileBoard:
                 if failures == ATTEMPTS:
                     # A failed recovery must not hide the fault that called for it.
                     first = "" if cause is None or cause.cause == fault.cause else f"{cause.cause} Then: "
-                    raise DeviceError(f"{first}{fault.cause} Tried {ATTEMPTS} times.", fault.remedy) from None
+                    kind = WrongPhases if isinstance(fault, ReadBackDiffers) else DeviceError
+                    raise kind(f"{first}{fault.cause} Tried {ATTEMPTS} times.", fault.remedy) from None
 
     def _record(self, fault: PassingFault) -> None:
         self.faults, self.last_fault = self.faults + 1, fault.cause
