@@ -12,9 +12,10 @@ def adaptive(meter, bench="lab64", **options):
 
 
 def test_64_readings_beat_the_exhaustive_search_on_the_paper_bench():
-    (row,) = nfhil.compare("paper", strategies=["adaptive"], budget=64, trials=16, seed=1, jobs=1)
-    assert row["measurements"] == 64
-    assert row["gain"] > 0.85
+    (ours,) = nfhil.compare("paper", strategies=["adaptive"], budget=64, trials=16, seed=1, jobs=1)
+    (sweep,) = nfhil.compare("paper", strategies=["exhaustive"], trials=16, seed=1, jobs=1)
+    assert (ours["measurements"], sweep["measurements"]) == (64, 8192)
+    assert ours["gain"] > max(sweep["gain"], 0.85)
 
 
 @pytest.mark.parametrize("scale", [1e-18, 1, 1e12])

@@ -1,5 +1,7 @@
 """Finding a strong beam and a weak one, and with them the signal and its delay. It tries ever harder."""
 
+import math
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -35,6 +37,7 @@ class SignalFinder:
         self.switcher = Switcher(beamformer, stream, settings, combines=bench.route == "combine")
         self.pair: Pair | None = None
         self.effort = QUICK  # what it took last time
+        self._unseen_since_s = -math.inf
         self._gain_tested_at: int | None = None  # the count of beams when it last proved to be fixed
 
     def find(self) -> Survey | None:
@@ -53,11 +56,20 @@ class SignalFinder:
 
     def switch(self, pair: Pair, effort: Effort) -> Survey | None:
         """None if the power does not follow the switching. It leaves the strong beam on."""
-        recording = self.switcher.record(Beams.join([*pair] * 4 + [pair.strong]), effort)
+        began_s = time.perf_counter()
+        # If the last switching did not show, it may show now. This one then follows, that much later.
+        unseen_s = began_s - self._unseen_since_s
+        extra_s = unseen_s if unseen_s < THOROUGH.horizon_s else 0.0
+        beams = Beams.join([*pair] * 4 + [pair.strong])
+        recording = self.switcher.record(beams, replace(effort, horizon_s=effort.horizon_s + extra_s))
         # A slow average in a flowgraph sags too, so it takes a longer test to name AGC.
         if self._gain_tested_at is None and sags(recording):
             self.require_fixed_gain(pair, effort.horizon_s)
-        return survey(recording, self._settings, self._stream.pace())
+        found = survey(recording, self._settings, self._stream.pace())
+        if extra_s and found is not None and found.timing.earliest_s > effort.horizon_s:
+            found = None
+        self._unseen_since_s = began_s if found is None else -math.inf
+        return found
 
     def confirm(self, pair: Pair, guard_s: float, *, thorough: bool = False) -> Survey | None:
         """The same, where the delay is known already."""

@@ -56,7 +56,7 @@ class Switcher:
         self._beamformer, self._stream, self._settings = beamformer, stream, settings
         self._combines = combines
         self._samples_per_item = 1 if combines else settings.vector_length
-        self.beams_played = 0
+        self.beams_played = self._recordings = 0
 
     def blocking(self, block_scale: int = 1) -> tuple[Blocking, float]:
         """The blocks, and the time from the start of one to the next."""
@@ -81,6 +81,9 @@ class Switcher:
         lateness_s: list[Reals] = []
         latches: list[Latch] = []
         faults, start_s = 0, 0.0
+        # Each recording has its own rhythm, so that a late one is not taken for the next.
+        self._recordings += 1
+        dwells = np.roll(_DWELLS, 3 * self._recordings)
 
         def read_until(end_s: float) -> None:
             done = sum(map(len, spectra))
@@ -108,7 +111,7 @@ class Switcher:
                 # A beam can show before its acknowledgement: the board latches earlier, and a flowgraph with
                 # a simulated source changes a whole burst at once.
                 faults, start_s = board.faults, latches[0].sent_s - pace.burst_s - _SLOWER_REPLY_S
-            read_while_waiting(latches[-1].acknowledged_s + dwell_s * _DWELLS[number % len(_DWELLS)])
+            read_while_waiting(latches[-1].acknowledged_s + dwell_s * dwells[number % len(dwells)])
         released_s = [*(latch.sent_s for latch in latches[1:]), time.perf_counter()]
         if board.faults != faults or not board.still_holds(beams[len(beams) - 1]):
             raise board_failed(board, "while the radio's delay was measured")

@@ -5,7 +5,6 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import nfhil
@@ -57,28 +56,18 @@ def is_right(result, lab):
     return lab.loss_db() < 1 and not result.warnings and not misread(nfhil.load_run(result.run_dir), lab)
 
 
-@pytest.mark.parametrize("gain", [1, 0.05])
-def test_the_second_run_plays_few_other_beams_whatever_the_gain(lab, gain):
+def test_the_second_run_plays_few_other_beams_even_at_another_gain(lab):
     allow_for_a_busy_machine()
-    lab.sampler.scale *= gain
+    lab.sampler.scale *= 0.05
     before = lab.faults.beams
     result = train()
     assert is_remembered(result) and is_right(result, lab)
     assert lab.faults.beams - before <= result.measurements + 10 or events(result, "retake", "rewind")
 
 
-@pytest.mark.parametrize("change_s", [-0.03, 0.03])
-def test_another_delay_has_the_search_taken_again(lab, change_s):
-    misremember(guard_s=change_s, earliest_s=change_s)
-    result = train()
-    assert is_remembered(result) and is_right(result, lab)
-    assert events(result, "rewind")
-
-
-@pytest.mark.parametrize("habits", [{"tone_hz": -30e3}, {"packets": {"on_s": 0.003, "period_s": 0.011}}])
-def test_another_signal_has_the_search_taken_again(lab, habits):
+def test_a_transmitter_that_now_sends_packets_has_the_search_taken_again(lab):
     allow_for_a_busy_machine()
-    take_up(lab, **habits)
+    take_up(lab, packets={"on_s": 0.003, "period_s": 0.011})
     result = train()
     assert events(result, "rewind") and lab.loss_db() < 1 and not result.warnings
 
@@ -98,20 +87,6 @@ def test_agc_that_was_turned_on_since_is_named(lab):
         train()
 
 
-def test_a_long_search_is_confirmed_early_and_keeps_its_readings(lab):
-    def by_eights(task):
-        for sines in np.linspace(-0.8, 0.8, 96).reshape(-1, 8):
-            yield np.exp(1j * np.pi * np.outer(sines, np.arange(16)))
-
-    allow_for_a_busy_machine()
-    result = train(by_eights)
-    kinds = [
-        json.loads(line)["event"] for line in (result.run_dir / "journal.jsonl").read_text().splitlines()
-    ]
-    assert kinds[: kinds.index("verification")].count("reading") == 64 or events(result, "rewind")
-    assert is_remembered(result) and not misread(nfhil.load_run(result.run_dir), lab)
-
-
 @pytest.mark.parametrize(("guard_s", "is_kept"), [(0.04, True), (-0.05, False)])
 def test_unconfirmed_readings_are_resumed_only_if_the_bench_is_as_presumed(lab, guard_s, is_kept):
     def interrupted(task):
@@ -129,12 +104,8 @@ def test_unconfirmed_readings_are_resumed_only_if_the_bench_is_as_presumed(lab, 
     assert any("taken afresh" in warning for warning in result.warnings) != is_kept
 
 
-def test_a_delay_that_keeps_changing_is_measured_first(lab):
-    for is_trusted in (True, True, False):
-        misremember(guard_s=-0.02, earliest_s=0.02)
-        assert is_remembered(train()) == is_trusted
-
-
-def test_a_damaged_memory_is_no_memory(lab):
+def test_a_damaged_memory_is_no_memory(desk):
+    desk.stream_rig().prepare()
     memory_file().write_text('{"signal": [')
-    assert not is_remembered(train())
+    desk.stream_rig().presume()
+    assert len(desk.noted("timing")) == 1

@@ -1,0 +1,205 @@
+"""A stream rig's timing, on a clock of the test's own."""
+
+import numpy as np
+import pytest
+
+import nfhil
+from nfhil.acquire.rig import StartAgain, Unconfirmed
+from tests.acquire.desk import WAVE, WINDOW_S, WIRE_S
+from tests.support import spherical_wave
+
+
+def prepared(desk, **receiver):
+    rig = desk.stream_rig(**receiver)
+    rig.prepare()
+    return rig
+
+
+@pytest.mark.parametrize("delay_s", [0, 0.0123, 0.07, 0.25, 0.9, 1.5])
+def test_any_delay_is_measured_closely_and_overlapped(desk, delay_s):
+    desk.delay_s = delay_s
+    rig = prepared(desk)
+    (timing,) = desk.noted("timing")
+    assert delay_s - 0.008 < timing["earliest_s"] < delay_s - 0.001 < timing["guard_s"] < delay_s + 0.008
+    began_s = desk.now_s
+    readings = desk.read_rightly(rig, 40)
+    assert desk.now_s - began_s < delay_s + 40 * (WIRE_S + WINDOW_S + (0.003 if delay_s < 0.5 else 0.012))
+    assert readings[0].taken_s == pytest.approx(began_s + WIRE_S + WINDOW_S / 2, abs=0.001)
+
+
+def test_a_long_batch_hands_over_readings_while_it_goes_on(desk):
+    rig = prepared(desk)
+    before = desk.played
+    assert max(desk.played - before - done for done, _ in enumerate(rig.read(desk.probes(30)))) <= 3
+
+
+def test_every_beam_is_read_back_if_the_bench_says_so(desk):
+    rig = prepared(desk, board={"verify": "always"})
+    before = desk.read_backs
+    desk.read_rightly(rig)
+    assert desk.read_backs - before >= 12
+
+
+def test_a_window_that_may_have_ended_too_late_is_retaken_with_its_beam_held(desk):
+    rig = prepared(desk)
+    desk.at_beam(4, lateness_s=0.006)
+    assert sum(reading.retakes for reading in desk.read_rightly(rig)) == 1
+    assert "unevenly" in desk.noted("retake")[0]["cause"]
+
+
+def test_a_tracker_gets_no_such_window_either(desk):
+    rig = prepared(desk)
+    desk.at_beam(4, lateness_s=0.006)
+    heard = list(rig.stream(iter(desk.probes(60))))
+    assert 30 < len(heard) < 60
+    assert np.sqrt([reading.power for _, reading in heard]) == pytest.approx(
+        [abs(beam.weights[0] @ WAVE) for beam, _ in heard], abs=1e-3
+    )
+
+
+def test_a_restart_has_the_delay_measured_again_and_the_gain_scaled_out(desk):
+    rig = prepared(desk)
+    desk.at_beam(5, epoch=1, delay_s=0.06, gain=2.0)
+    desk.read_rightly(rig)
+    assert rig.restarts == 2 and desk.noted("timing")[-1]["guard_s"] > 0.059
+    desk.verify(rig)
+    assert ["+6.0 dB" in warning for warning in rig.warnings] == [True]
+
+
+def test_a_restart_into_another_scene_starts_the_search_again(desk):
+    rig = prepared(desk)
+    desk.at_beam(5, epoch=1, wave=spherical_wave(19, 0.5, 16) / 8)
+    with pytest.raises(StartAgain, match="when the radio restarted"):
+        desk.read_rightly(rig)
+
+
+@pytest.mark.parametrize(("lost_s", "grown_s", "set_ups"), [(0.02, 0, 2), (0.02, 0.02, 3), (0.4, 0, 3)])
+def test_only_short_losses_that_left_the_delay_alone_become_routine(desk, lost_s, grown_s, set_ups):
+    rig = prepared(desk)
+    desk.at_beam(3, slips_s=(lost_s,), delay_s=0.02 + grown_s)
+    desk.read_rightly(rig)
+    desk.at_beam(3, slips_s=(lost_s, 1.5 * lost_s))
+    desk.read_rightly(rig)
+    assert rig.restarts == set_ups
+
+
+@pytest.mark.parametrize("grown_s", [0.005, 0.05, 0.5])
+def test_a_delay_that_grew_unseen_is_caught_by_the_final_check(desk, grown_s):
+    rig = prepared(desk)
+    desk.delay_s += grown_s
+    with pytest.raises(StartAgain, match="delay grew to"):
+        desk.verify(rig)
+    desk.read_rightly(rig)
+
+
+def test_a_tone_that_jumped_is_caught_there_too(desk):
+    rig = prepared(desk, window_s=0.02)
+    desk.tone_hz = -9000
+    with pytest.raises(StartAgain, match=r"from \+6.4 kHz to -9.0 kHz"):
+        desk.verify(rig)
+    desk.read_rightly(rig)
+
+
+def test_a_stated_guard_is_kept_unless_it_is_too_short(desk):
+    rig = prepared(desk, guard_s=0.05)
+    began_s = desk.now_s
+    desk.read_rightly(rig)
+    assert 12 * (WIRE_S + 0.05 + WINDOW_S) < desk.now_s - began_s < 12 * (WIRE_S + 0.06)
+    desk.delay_s = 0.06
+    with pytest.raises(nfhil.SignalError, match=r"guard_s is 0\.05 s"):
+        desk.verify(rig)
+    with pytest.raises(nfhil.SignalError, match=r"needs 0.06\d s"):
+        prepared(desk, guard_s=0.05)
+
+
+@pytest.mark.parametrize(("stated_hz", "warnings"), [(6400, 0), (-5000, 1)])
+def test_a_stated_tone_is_overruled_only_if_it_is_off(desk, stated_hz, warnings):
+    rig = prepared(desk, tone_hz=stated_hz)
+    desk.read_rightly(rig)
+    assert ["Set it to 6" in warning for warning in rig.warnings] == [True] * warnings
+
+
+def remembered(desk, **changes):
+    prepared(desk)
+    vars(desk).update(changes)
+    rig = desk.stream_rig()
+    rig.presume()
+    return rig
+
+
+@pytest.mark.parametrize("change_s", [-0.001, 0, 0.001])
+def test_a_bench_that_is_as_remembered_needs_ten_other_beams(desk, change_s):
+    rig = remembered(desk, delay_s=0.02 + change_s)
+    before = desk.played
+    desk.read_rightly(rig)
+    desk.verify(rig)
+    assert desk.played - before == 12 + 10
+    assert [timing["remembered"] for timing in desk.noted("timing")] == [False, True, False]
+
+
+@pytest.mark.parametrize("change", [{"delay_s": 0.016}, {"delay_s": 0.024}, {"delay_s": 0.5}])
+def test_any_other_has_its_readings_thrown_out(desk, change):
+    rig = remembered(desk, **change)
+    list(rig.read(desk.probes()))
+    with pytest.raises(Unconfirmed):
+        desk.verify(rig)
+    assert rig.setup_readings > 12
+    desk.read_rightly(rig)
+    desk.verify(rig)
+
+
+def test_so_has_one_whose_tone_has_moved_out_of_reach(desk):
+    prepared(desk, window_s=0.02)
+    desk.tone_hz, rig = -9000, desk.stream_rig(window_s=0.02)
+    rig.presume()
+    list(rig.read(desk.probes()))
+    with pytest.raises(Unconfirmed):
+        desk.verify(rig)
+
+
+def test_so_has_one_whose_radio_restarts_before_it_is_confirmed(desk):
+    rig = remembered(desk)
+    desk.at_beam(5, epoch=1)
+    with pytest.raises(Unconfirmed):
+        desk.read_rightly(rig)
+
+
+def test_drift_shows_on_a_remembered_bench_too(desk):
+    rig = remembered(desk)
+    desk.read_rightly(rig)
+    desk.gain = 0.7
+    desk.verify(rig)
+    assert "drifted by -3.1 dB" in rig.warnings[0]
+
+
+def test_a_long_search_is_confirmed_after_64_readings_and_a_longer_batch_before_it_starts(desk):
+    rig = remembered(desk)
+    desk.read_rightly(rig, 64)
+    assert not desk.noted("verification")
+    desk.read_rightly(rig, 1)
+    assert len(desk.noted("verification")) == 1
+    desk.read_rightly(remembered(desk, delay_s=0.1), 65)
+
+
+def test_a_delay_that_keeps_changing_is_measured_first(desk):
+    for delay_s, is_trusted in [(0.02, True), (0.04, True), (0.06, False), (0.06, True)]:
+        desk.delay_s = delay_s
+        prepared(desk)
+        desk.stream_rig().presume()
+        assert desk.noted("timing")[-1]["remembered"] == is_trusted
+
+
+@pytest.mark.parametrize(
+    ("change", "is_borne_out"),
+    [
+        ({}, True),
+        ({"guard_s": 0.018}, False),
+        ({"earliest_s": 0.019}, False),
+        ({"window_s": 0.004}, False),
+        ({"tone_hz": -2000}, False),
+        ({"tone_hz": None}, False),
+    ],
+)
+def test_what_an_interrupted_run_presumed_is_held_against_the_new_set_up(desk, change, is_borne_out):
+    presumed = {"guard_s": 0.025, "earliest_s": 0.014, "window_s": WINDOW_S, "tone_hz": 6400} | change
+    assert prepared(desk).bears_out(presumed) == is_borne_out
