@@ -6,9 +6,13 @@ import joblib
 import numpy as np
 
 import nfhil
+from benchmarks.common import scratch, variant
 from nfhil.bench.load import Bench, load_bench
 from nfhil.cli.compare import study_table
 from nfhil.sim.lab import noise_source, seeded_channel
+from nfhil.strategies.exhaustive import exhaustive
+from nfhil.strategies.hierarchical import refine
+from nfhil.strategies.protocol import Search
 from nfhil.strategies.registry import find_strategy
 from nfhil.strategies.runner import drive
 
@@ -18,6 +22,23 @@ SPOT = nfhil.Position(0, 3)
 def reference() -> None:
     strategies = ["perfect", "exhaustive", "hierarchical", "far-exhaustive", "exhaustive-inverse"]
     print(study_table(nfhil.compare("paper", strategies=strategies, snr_db=[0, 5], trials=3000)))
+
+
+def refined_exhaustive(task: nfhil.Task) -> Search:
+    return (yield from refine(task, (yield from exhaustive(task)), 0))
+
+
+def like_with_like() -> None:
+    """Each search on its grid, and with the same refinement that takes nfhil's default off it."""
+    nfhils_own = {"layers": None, "survivors": None, "refine": True, "range_spacing": "inverse"}
+    with scratch() as folder:
+        for title, training, strategies in (
+            ("as published", {}, ["hierarchical", "exhaustive"]),
+            ("refined", {"refine": True}, ["hierarchical", refined_exhaustive]),
+            ("nfhil's defaults", nfhils_own, ["hierarchical"]),
+        ):
+            bench = variant(folder, "paper", training=training)
+            print(title, study_table(nfhil.compare(bench, strategies=strategies, trials=1000)), sep="\n")
 
 
 def adaptive() -> None:
@@ -58,6 +79,6 @@ def room() -> None:
 
 
 if __name__ == "__main__":
-    for part in (reference, adaptive, lab, room):
+    for part in (reference, like_with_like, adaptive, lab, room):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -24,14 +24,19 @@ def commands() -> None:
         print(f"nfhil train {bench}: {cost_of(*NFHIL, 'train', bench)}")
 
 
-def _plain_codeword(
+def _plain_algorithm_1(
     rows: Complexes, inverse: Complexes, target: Reals, rng: np.random.Generator
 ) -> Complexes:
-    """The paper's two algorithms as written: 20 dense iterations, then one sweep over 100 chains."""
+    """As the paper writes it: 20 iterations over the whole grid."""
     beam = target * np.exp(2j * np.pi * rng.random(len(target)))
     for _ in range(20):
         codeword = inverse @ beam
         beam = target * np.exp(1j * np.angle(rows @ (codeword / np.linalg.norm(codeword))))
+    return codeword
+
+
+def _plain_algorithm_2(codeword: Complexes, rng: np.random.Generator) -> Complexes:
+    """One sweep over 100 chains."""
     step = 2 * np.pi / 32
     analog = np.exp(1j * step * rng.integers(32, size=(len(codeword), 100)))
     digital = np.linalg.lstsq(analog, codeword)[0]
@@ -50,11 +55,17 @@ def design() -> None:
     rows = tree.array.response(points).astype(complex)
     inverse = np.linalg.solve(rows.conj().T @ rows, rows.conj().T)  # once for all, and not timed
     low, high = tree.grids[0].bounds(tree.children(0, ROOT)[::16])
-    start = time.perf_counter()
-    for corners in zip(low, high, strict=True):
-        target = ((points >= corners[0]) & (points <= corners[1])).all(axis=1).astype(float)
-        _plain_codeword(rows, inverse, target, np.random.default_rng(0))
-    plain_s = (time.perf_counter() - start) / len(low) * count
+    targets = [
+        ((points >= a) & (points <= b)).all(axis=1).astype(float) for a, b in zip(low, high, strict=True)
+    ]
+    rng, moments_s = np.random.default_rng(0), [time.perf_counter()]
+    codewords = [_plain_algorithm_1(rows, inverse, target, rng) for target in targets]
+    moments_s.append(time.perf_counter())
+    for codeword in codewords:
+        _plain_algorithm_2(codeword, rng)
+    first_s, second_s = np.diff([*moments_s, time.perf_counter()]) / len(targets)
+    # The last layer's codewords are focused beams, so neither side iterates on those.
+    plain_s = first_s * (count - layers[-1]["codewords"]) + second_s * count
     print(f"nfhil design paper: {count:,} codewords, worst error {worst_db:.1f} dB, {cost}")
     print(
         f"plain NumPy, scaled from {len(low)}: {plain_s:,.0f} s, {plain_s / cost.seconds:.0f} times as long"

@@ -1,7 +1,9 @@
 """The live loop's pace, and the receiver's. `python -m benchmarks.wire`"""
 
+import json
 import multiprocessing
 import resource
+import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import closing
@@ -13,14 +15,16 @@ import serial
 import zmq
 
 import nfhil
-from benchmarks.common import emulator, scratch, variant
+from benchmarks.common import NFHIL, emulator, scratch, variant
 from nfhil.acquire.stream.spectrum import power_of
 from nfhil.bench.load import Bench, load_bench
 from nfhil.codebook.beams import Beams
 from nfhil.devices.radio.receiver import Receiver
 from nfhil.devices.radio.settings import ReceiverSettings
 from nfhil.devices.radio.tag_header import write_header
+from nfhil.sim.emulator import serve
 from nfhil.sim.lab import seeded_channel
+from nfhil.sim.record import Record
 
 DELAY_S, READINGS = 0.07, 2000
 FAST_RATE_HZ, FAST_PACKET, FAST_S = 10_000_000, 4000, 20
@@ -49,6 +53,11 @@ def _plain_loop_s(bench: Bench, beams: Beams) -> float:
         return (time.perf_counter() - start) / len(beams)
 
 
+def _wire_and_window_s(bench: Bench, beams: Beams) -> float:
+    sizes = [len(bench.commands.wire_bytes(bench.commands.values_of(beam))) + len("OK\n") for beam in beams]
+    return np.mean(sizes) * bench.profile.link.seconds_per_byte + 0.005
+
+
 def _timed_sweep(bench: Path, targets: np.ndarray, out: Path) -> tuple[nfhil.Run, list[float]]:
     """The run, and the wall and processor seconds for each beam."""
     spent: list[float] = []
@@ -73,8 +82,7 @@ def sweep(folder: Path) -> None:
         run, spent = _timed_sweep(path, targets, folder / "run")
         beams = bench.array.realise(targets)
         plain_s = _plain_loop_s(load_bench(path), beams[:200])
-    sizes = [len(bench.commands.wire_bytes(bench.commands.values_of(beam))) + len("OK\n") for beam in beams]
-    floor_s = np.mean(sizes) * bench.profile.link.seconds_per_byte + 0.005
+    floor_s = _wire_and_window_s(bench, beams)
     expected, found = np.sqrt(channel.power(run.weights)), np.sqrt(run.powers)
     errors = abs(found / np.median(found / expected) - expected) / expected.max()
     print(f"wire time + window: {1000 * floor_s:.1f} ms")
@@ -93,6 +101,29 @@ def own_cost(folder: Path) -> None:
         path.write_text(path.read_text().replace("[receiver]", "[receiver]\nwindow_s = 0.0002"))
         _, (_, busy_s) = _timed_sweep(path, targets, folder / "quick")
     print(f"the same with no waiting on the wire: {1000 * busy_s:.2f} ms a beam")
+
+
+def short_runs(folder: Path, benches: int = 10) -> None:
+    """`nfhil train --strategy adaptive` twice on each bench. The first run also has to measure it."""
+    bench, rows = load_bench("lab64"), []
+    for seed in range(benches):
+        with serve(bench, seed, None, folder / "short.toml") as served:
+            for _ in range(2):
+                served.lab.air.record = record = Record()
+                command = [*NFHIL, "train", "short.toml", "--strategy", "adaptive", "--json"]
+                began_s = time.perf_counter()
+                done = subprocess.run(command, cwd=folder, capture_output=True, check=True)
+                whole_s, result = time.perf_counter() - began_s, json.loads(done.stdout)
+                beams = bench.array.realise(nfhil.load_run(result["run_dir"]).weights)
+                own_s = len(beams) * (_wire_and_window_s(bench, beams) + bench.settings.simulation.delay_s)
+                span_s = record.states[-1].since_s - record.states[0].since_s
+                others = len(record.states) - len(beams)
+                rows.append([len(beams), others, result["setup_readings"], span_s, span_s / own_s, whole_s])
+    print(
+        "readings, other beams, set-up readings, first beam to last (s), over the readings' own, command (s)"
+    )
+    for title, figures in (("new bench", rows[::2]), ("used bench", rows[1::2])):
+        print(title, "median", np.median(figures, axis=0).round(2), "most", np.max(figures, axis=0).round(2))
 
 
 def _fast_radio(address: Connection) -> None:
@@ -131,6 +162,7 @@ def fast_stream() -> None:
 
 if __name__ == "__main__":
     with scratch() as scratch_folder:
+        short_runs(scratch_folder)
         sweep(scratch_folder)
         own_cost(scratch_folder)
     fast_stream()

@@ -17,7 +17,8 @@ from nfhil.model.types import Complexes, Reals
 ITERATIONS = 20
 _POINTS_PER_BEAMWIDTH = np.array([2, 2, 4])
 # Cells x points x elements x iterations, at most. Cells too wide for that are served well by a plain chirp.
-_MOST_WORK = 100_000_000
+_MOST_WORK = 220_000_000  # the paper's first layer fits
+_FEWEST_ITERATIONS = 5
 _LARGEST_CELL_WEIGHTS = 1 << 21  # points x elements, which are held at once
 _CHUNK_WEIGHTS = 1 << 18
 
@@ -54,7 +55,7 @@ def design(array: FrontEnd, low: Reals, high: Reals) -> Complexes:
     shape = shape_of(widths * _POINTS_PER_BEAMWIDTH)
     weights_per_cell = int(np.prod(shape)) * array.elements
     iterations = min(ITERATIONS, _MOST_WORK // (len(low) * weights_per_cell))
-    if weights_per_cell > _LARGEST_CELL_WEIGHTS or iterations < 2:
+    if weights_per_cell > _LARGEST_CELL_WEIGHTS or iterations < _FEWEST_ITERATIONS:
         return unit_norm(_chirps(array, low, high, _defocus_beamwidths(array, high - low))[:, 0])
     step = max(1, _CHUNK_WEIGHTS // weights_per_cell)
     parts = [slice(first, first + step) for first in range(0, len(low), step)]

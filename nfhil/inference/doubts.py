@@ -104,9 +104,8 @@ def _supported(array: FrontEnd, estimate: Estimate, model_fits: bool) -> Estimat
 
 
 def _is_only_noise(task: Assumptions, readings: Readings) -> bool:
-    chance = math.log(
-        len(readings.amplitudes) / 0.002
-    )  # noise exceeds this many times its power in 1 run of 500
+    # Noise exceeds this many times its power in 1 run of 500.
+    chance = math.log(len(readings.amplitudes) / 0.002)
     return not readings.amplitudes.any() or readings.scale < chance * (task.noise_power or 0)
 
 

@@ -37,8 +37,14 @@ def hierarchical(task: Task) -> Search:
         return outcome
     if task.array.geometry.is_surface:
         return (yield from finish_beside_constant(task))
-    outcome = yield from _try_best_fit(task, outcome, planned)
-    return (yield from climb(task, outcome, int(min(refinement - 1, budget - task.evidence.count)), planned))
+    return (yield from refine(task, outcome, planned))
+
+
+def refine(task: Task, winner: Outcome, planned: int) -> Search:
+    """Leave the grid."""
+    outcome = yield from _try_best_fit(task, winner, planned)
+    readings = min(climb_cost(task), (task.budget or math.inf) - task.evidence.count)
+    return (yield from climb(task, outcome, int(readings), planned))
 
 
 def tree_for(task: Task) -> Tree:

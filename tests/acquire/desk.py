@@ -28,6 +28,7 @@ class Desk:
         self.now_s, self.delay_s, self.gain, self.tone_hz, self.noise = 1000.0, 0.02, 1.0, 6400, 1e-4
         self.wave, self.lateness_s, self.epoch, self.slips_s = WAVE, 0.0, 0, ()
         self.faults, self.played, self.read_backs, self.is_reset = 0, 0, 0, False
+        self.flowgraph_s, self._codes = 0.0, None
         self.after, self.notes = {}, []  # what happens once so many more beams have been played
         self._since_s, self._weights, self._rng = [0.0], [np.zeros(16)], np.random.default_rng(0)
         monkeypatch.setattr(time, "perf_counter", lambda: self.now_s)
@@ -38,15 +39,14 @@ class Desk:
         assert self.now_s < 1200, "it waits for ever"
         self.now_s += seconds
 
-    def stream_rig(self, board=None, **receiver):
-        tables = {"board": {"profile": "text-serial", "port": "x"} | board} if board else {}
-        self.bench = small_bench(receiver=RADIO | {"sample_rate_hz": RATE_HZ} | receiver, **tables)
-        return RememberingRig(
-            self.bench, Beamformer(self, self._note), self, self.bench.settings.receiver, self._note
-        )
+    def stream_rig(self, tables=None, **receiver):
+        self.bench = small_bench(receiver=RADIO | {"sample_rate_hz": RATE_HZ} | receiver, **tables or {})
+        to_flowgraph = (lambda weights: None) if self.bench.route == "flowgraph" else None
+        beamformer = Beamformer(self, self._note, self.bench.verify != "never", to_flowgraph)
+        return RememberingRig(self.bench, beamformer, self, self.bench.settings.receiver, self._note)
 
-    def meter_rig(self):
-        self.bench = small_bench()
+    def meter_rig(self, **meter):
+        self.bench = small_bench(meter={"profile": "keysight-pna", "port": "x"} | meter)
         return MeterRig(
             self.bench, Beamformer(self, self._note), MeterDriver(self, combines=False), self._note
         )
@@ -78,7 +78,10 @@ class Desk:
         self._owns_up()
         sent_s, self.now_s = self.now_s, self.now_s + WIRE_S
         self.played, self.read_backs = self.played + 1, self.read_backs + verify
-        self._show(beam.weights[0], self.now_s - 0.001)
+        # What a flowgraph does to the beam shows later than what the board does.
+        late_s = self.flowgraph_s if np.array_equal(beam.codes, self._codes) else 0
+        self._codes, formed = beam.codes, self.bench.array.assemble(beam.codes, beam.digital, normalise=False)
+        self._show(formed.weights[0], self.now_s - 0.001 + late_s)
         self.after.pop(self.played, lambda: None)()
         return Latch(sent_s, self.now_s)
 

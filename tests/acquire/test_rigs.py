@@ -5,7 +5,7 @@ import pytest
 
 import nfhil
 from nfhil.acquire.rig import Reference, StartAgain
-from tests.acquire.desk import WAVE
+from tests.acquire.desk import WAVE, WIRE_S
 from tests.support import spherical_wave
 
 BEST_POWER = 0.25
@@ -112,3 +112,46 @@ def test_a_resumed_run_in_another_scene_starts_again(desk, rig):
         rig.rejoin(earlier)
     desk.wave = WAVE
     desk.read_rightly(rig)
+
+
+def test_a_meter_waits_its_settling_time_and_dates_its_reading(desk):
+    rig = desk.meter_rig(settle_s=0.1)
+    rig.prepare()
+    assert "readings are fresh" in desk.noted("signal")[0]["words"]
+    began_s = desk.now_s
+    assert desk.read_rightly(rig, 1)[0].taken_s - began_s == pytest.approx(WIRE_S + 0.1 + 0.0015)
+
+
+@pytest.mark.parametrize("turn", [0, 2.5])
+def test_a_meters_phase_is_used_only_if_it_is_steady(desk, turn):
+    desk.read_complex = lambda: desk.read_power() ** 0.5 * np.exp(1j * turn * desk.played)
+    rig = desk.meter_rig()
+    rig.prepare()
+    assert rig.is_coherent == (not turn)
+    (reading,) = desk.read_rightly(rig, 1)
+    assert abs(reading.field) ** 2 == pytest.approx(reading.power)
+
+
+@pytest.mark.parametrize("gain", [1e-3, 1e3])
+@pytest.mark.parametrize(("share", "words"), [(1, "hands back the previous"), (0.4, "mixes previous beams")])
+def test_a_stale_meter_is_told_from_an_averaging_one_on_any_scale(desk, share, words, gain):
+    amplitudes, fresh = [0], desk.read_power
+    desk.read_power = lambda: (
+        amplitudes.append(gain * fresh() ** 0.5) or np.dot(amplitudes[-2:], [share, 1 - share]) ** 2
+    )
+    with pytest.raises(nfhil.SignalError, match=words):
+        desk.meter_rig().prepare()
+
+
+def test_a_signal_that_fails_in_the_middle_of_a_meters_check_is_not_called_agc(desk):
+    rig = desk.meter_rig()
+    rig.prepare()
+    desk.at_beam(8, gain=0)
+    with pytest.raises(nfhil.SignalError, match="does not follow"):
+        desk.verify(rig)
+
+
+def test_a_meter_that_always_reads_the_same_is_refused_at_once(desk):
+    desk.read_power = lambda: 2.0
+    with pytest.raises(nfhil.SignalError, match="does not follow"):
+        desk.meter_rig().prepare()

@@ -68,3 +68,30 @@ def test_most_losses_in_a_room_are_warned_of_and_lose_their_deviations(strategy)
             is_told.append("not fit" in " ".join(result.warnings) and result.estimate.angle_std_deg is None)
     assert len(is_told) > 8
     assert sum(is_told) >= len(is_told) - 1
+
+
+def test_a_guess_keeps_its_place_and_loses_its_deviations(strategy):
+    for meter, noise_power in (
+        (lambda weights: 0.0, None),
+        (Meter(np.zeros(64), 0), None),
+        (Meter(np.zeros(64), 0), 1),
+    ):
+        result = nfhil.train("lab64", strategy=strategy, measure=meter, budget=48, noise_power=noise_power)
+        found = result.estimate
+        assert result.details["model_fits"] is False
+        assert (found.angle_std_deg, found.elevation_std_deg, found.range_std_m) == (None, None, None)
+
+
+@pytest.mark.parametrize(("range_m", "is_resolved"), [(1.2, True), (40, False)])
+def test_a_clean_run_fits_and_says_whether_its_range_means_anything(strategy, range_m, is_resolved):
+    bench = write_bench(array={"elements": 64}, region={"range_m": [range_m / 1.2, 4 * range_m]})
+    result = nfhil.train(bench, strategy=strategy, measure=Meter(spherical_wave(10, range_m), 20))
+    assert result.details["model_fits"] is True
+    assert (result.estimate.range_resolved is not False) == is_resolved
+
+
+def test_the_loss_that_a_warning_names_is_near_the_true_one(strategy):
+    meter = Meter(spherical_wave(10, 2) * np.exp(1j * np.random.default_rng(1).uniform(-1.7, 1.7, 64)), 25)
+    result = nfhil.train("lab64", strategy=strategy, measure=meter, budget=48)
+    named_db = float(result.warnings[0].split("about ")[1].split()[0])
+    assert named_db == pytest.approx(-10 * np.log10(meter.gain(result.weights)), abs=3)

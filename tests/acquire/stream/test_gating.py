@@ -1,5 +1,7 @@
 """A stream rig's timing, on a clock of the test's own."""
 
+import time
+
 import numpy as np
 import pytest
 
@@ -33,11 +35,57 @@ def test_a_long_batch_hands_over_readings_while_it_goes_on(desk):
     assert max(desk.played - before - done for done, _ in enumerate(rig.read(desk.probes(30)))) <= 3
 
 
-def test_every_beam_is_read_back_if_the_bench_says_so(desk):
-    rig = prepared(desk, board={"verify": "always"})
-    before = desk.read_backs
+@pytest.mark.parametrize(("verify", "read_backs"), [("always", 14), ("ends", 2), ("never", 0)])
+def test_beams_are_read_back_as_the_bench_says(desk, verify, read_backs):
+    rig = prepared(desk, tables={"board": {"profile": "text-serial", "port": "x", "verify": verify}})
+    desk.read_backs = 0
     desk.read_rightly(rig)
-    assert desk.read_backs - before >= 12
+    rig.leave(desk.probes()[11])
+    assert desk.read_backs == read_backs + (verify == "always")
+
+
+def test_the_guard_covers_a_flowgraphs_weights_and_nothing_overlaps(desk):
+    desk.flowgraph_s = 0.04
+    hybrid = {"rf_chains": 2, "connection": "sub"}
+    rig = prepared(
+        desk, tables={"array": hybrid, "digital": {"route": "flowgraph", "address": "tcp://127.0.0.1:2"}}
+    )
+    assert desk.noted("timing")[0]["guard_s"] == pytest.approx(0.02 + 0.04 + 0.02, abs=0.003)
+    began_s = desk.now_s
+    assert len(list(rig.stream(iter(desk.probes())))) == 12
+    assert desk.now_s - began_s > 12 * (WIRE_S + 0.08)
+
+
+def test_samples_that_come_very_late_wait_to_see_whether_the_radio_has_restarted(desk, monkeypatch):
+    rig, sleep = prepared(desk), time.sleep
+    restarts_s = desk.now_s + 0.4
+
+    def waiting(seconds):
+        sleep(seconds)
+        if desk.now_s > restarts_s and not desk.epoch:
+            desk.epoch, desk.lateness_s = 1, 0.0
+
+    monkeypatch.setattr(time, "sleep", waiting)
+    desk.lateness_s = 0.05
+    assert desk.read_rightly(rig, 1)[0].retakes == 1
+    desk.lateness_s, began_s = 0.05, desk.now_s
+    assert desk.read_rightly(rig, 1)[0].retakes == 0
+    assert 0.5 < desk.now_s - began_s < 1
+
+
+def test_a_stated_guard_lets_a_run_begin_before_any_signal_is_heard(desk):
+    desk.gain = 0
+    rig = prepared(desk, guard_s=0.03)
+    desk.gain = 1
+    desk.read_rightly(rig)
+
+
+@pytest.mark.parametrize(("change_db", "is_tested"), [(0.3, False), (0.7, True)])
+def test_even_a_small_change_of_level_has_the_radio_tested_for_agc(desk, change_db, is_tested):
+    rig = prepared(desk)
+    desk.gain, began_s = 10 ** (change_db / 20), desk.now_s
+    desk.verify(rig)
+    assert (desk.now_s - began_s > 2) == is_tested
 
 
 def test_a_window_that_may_have_ended_too_late_is_retaken_with_its_beam_held(desk):

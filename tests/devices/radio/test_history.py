@@ -135,3 +135,37 @@ def test_a_queue_that_lasts_is_taken_for_a_slip_only_until_it_drains():
 @pytest.mark.parametrize(("rate", "is_named"), [(10_040, True), (9960, True), (10_001, False)])
 def test_a_rate_that_is_a_little_off_is_seen(rate, is_named):
     assert feed(IndexedHistory(RATE), 0, 3, rate=rate, jitter_s=0.002).clock.rate_is_off_by(0.001) is is_named
+
+
+def test_a_prompt_stream_has_its_pace_and_no_lateness():
+    history = feed(IndexedHistory(RATE), 0, 1)
+    pace = history.pace()
+    assert (pace.is_indexed, pace.item_s, pace.slips) == (True, 1 / RATE, 0)
+    assert (pace.burst_s, pace.clock_offset_s) == pytest.approx((PACKET / RATE, DELAY))
+    span = history.span(0.5, 0.01)
+    assert (span.lateness_s, span.end_s) == pytest.approx((0, 0.51), abs=2e-4)
+
+
+def test_a_gap_in_the_index_that_comes_on_time_is_no_restart():
+    assert feed(feed(IndexedHistory(RATE), 0, 1), 1.1, 2).epoch == 0
+
+
+@pytest.mark.parametrize("start_s", [0.00005, 0.50005])
+def test_blocks_hold_the_very_items_of_their_dates_and_wait_for_the_last(start_s):
+    history = feed(IndexedHistory(RATE), 0, 1)
+    blocks = history.blocks(start_s + DELAY, 0.001, 19, 10)
+    assert blocks.samples.ravel() == pytest.approx(start_s + 0.00005 + np.arange(190) / RATE, abs=1e-6)
+    assert blocks.is_whole.all()
+    assert history.blocks(0.98 + DELAY, 0.001, 20, 20) is None
+
+
+def test_messages_with_no_rate_are_dated_by_arrival_and_trusted_again_soon_after_a_stall():
+    history = feed(feed(History(), 0, 1), 1, 2, not_before_s=1.5)
+    span = history.span(1.701, 0.01)
+    assert span.end_s == pytest.approx(span.samples[-1, 0] + DELAY, abs=2e-4)
+    assert history.pace().is_indexed is False
+    firsts_s = history.blocks(0.501, 0.01, 3, 4).samples[:, 0, 0]
+    assert firsts_s == pytest.approx(np.array([0.5, 0.51, 0.52]) - DELAY)
+    assert history.blocks(2, 0.01, 3, 4) is None
+    with pytest.raises(Spoilt):
+        history.span(0, 0.03)  # nobody knows how long the first message had waited
