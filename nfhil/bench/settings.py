@@ -1,4 +1,4 @@
-"""A bench file: where things are. docs/formats.md is its reference."""
+"""A bench file: where things are. docs/reference/bench.md is its reference."""
 
 from typing import Annotated, ClassVar, Literal, Self, TypeVar
 

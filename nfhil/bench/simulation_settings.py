@@ -1,4 +1,4 @@
-"""The bench's [simulation] table. docs/simulation.md is its reference."""
+"""The bench's [simulation] table. docs/reference/bench.md is its reference."""
 
 from typing import Annotated, Literal, Self
 

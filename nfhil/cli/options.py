@@ -16,7 +16,7 @@ At = Annotated[str, typer.Option(metavar="AZ[,EL],RANGE", help="The place, in de
 Calibration = Annotated[
     Path | None, typer.Option(metavar="FILE", help="From `nfhil calibrate`, or one to import.")
 ]
-Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds every random choice, and the simulation.")]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds nfhil's choices, and the simulated room.")]
 Simulate = Annotated[bool, typer.Option("--simulate", help="Use the virtual bench, not the bench's devices.")]
 _OWN = "Your own {0} class as module:Name, or an installed driver, in place of the bench's."
 OwnBoard = Annotated[str | None, typer.Option("--board", metavar="NAME", help=_OWN.format("board"))]
@@ -28,7 +28,8 @@ BenchUnlessResumed = Annotated[
     str | None, typer.Argument(metavar="[BENCH]", help=BENCH_HELP, show_default=False)
 ]
 SeedUnlessResumed = Annotated[
-    int | None, typer.Option(metavar="N", help="Seeds every random choice. Default: 0.")
+    int | None,
+    typer.Option(metavar="N", help="Seeds nfhil's choices, but not a live run's noise. Default: 0."),
 ]
 Codebook = Annotated[Path | None, typer.Option(metavar="FILE", help="A file from `nfhil design`.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. Default: under runs/.")]

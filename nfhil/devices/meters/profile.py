@@ -1,4 +1,4 @@
-"""A meter's profile: what to tell an instrument, and how to read its answer. See docs/meters.md."""
+"""A meter's profile: what to tell an instrument, and how to read it. See docs/reference/profiles.md."""
 
 import re
 import string

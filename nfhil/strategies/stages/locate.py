@@ -31,6 +31,9 @@ def locate(
     go to the search, and that one too if a path is clearly there. Gives the belief, and the power that is 1
     on its scale.
     """
+    # Before the first beam, so that a region too large is refused at once, and these two are cached.
+    Posterior(task.array, task.region, capacity=0)
+    Prober.of(task.array, task.region)
     sweep = yield from read_sweep(task)
     most = min(readings or max(_UNBUDGETED_SWEEPS * len(sweep), 80), _MOST_READINGS)
     hunt = _Hunt(task, len(sweep), most, reserve)

@@ -1,4 +1,4 @@
-"""A firmware profile: how phases become bytes. Data only; docs/profiles.md is its reference."""
+"""A firmware profile: how phases become bytes. Data only; see docs/reference/profiles.md."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
