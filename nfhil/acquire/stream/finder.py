@@ -54,14 +54,16 @@ class SignalFinder:
             self.require_fixed_gain(tried, THOROUGH.horizon_s)
         return None
 
-    def switch(self, pair: Pair, effort: Effort) -> Survey | None:
+    def switch(self, pair: Pair, effort: Effort, dwell_share: float = 1.0) -> Survey | None:
         """None if the power does not follow the switching. It leaves the strong beam on."""
         began_s = time.perf_counter()
         # If the last switching did not show, it may show now. This one then follows, that much later.
         unseen_s = began_s - self._unseen_since_s
         extra_s = unseen_s if unseen_s < THOROUGH.horizon_s else 0.0
         beams = Beams.join([*pair] * 4 + [pair.strong])
-        recording = self.switcher.record(beams, replace(effort, horizon_s=effort.horizon_s + extra_s))
+        recording = self.switcher.record(
+            beams, replace(effort, horizon_s=effort.horizon_s + extra_s), dwell_share
+        )
         # A slow average in a flowgraph sags too, so it takes a longer test to name AGC.
         if self._gain_tested_at is None and sags(recording):
             self.require_fixed_gain(pair, effort.horizon_s)
@@ -71,10 +73,14 @@ class SignalFinder:
         self._unseen_since_s = began_s if found is None else -math.inf
         return found
 
-    def confirm(self, pair: Pair, guard_s: float, *, thorough: bool = False) -> Survey | None:
+    def confirm(
+        self, pair: Pair, guard_s: float, *, thorough: bool = False, dwell_share: float = 1.0
+    ) -> Survey | None:
         """The same, where the delay is known already."""
         effort = THOROUGH if thorough and self.effort.dwell_s < THOROUGH.dwell_s else self.effort
-        return self.switch(pair, replace(effort, horizon_s=guard_s + (1 if thorough else _HORIZON_MARGIN_S)))
+        return self.switch(
+            pair, replace(effort, horizon_s=guard_s + (1 if thorough else _HORIZON_MARGIN_S)), dwell_share
+        )
 
     def require_fixed_gain(self, pair: Pair, horizon_s: float) -> None:
         if self._gain_tested_at == self.switcher.beams_played:

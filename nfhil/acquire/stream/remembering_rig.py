@@ -27,6 +27,7 @@ from nfhil.devices.radio.settings import ReceiverSettings
 _MOST_ON_PROBATION = 64  # readings: as many as take about as long as a set-up
 _EARLY_READINGS = 8  # the strongest of at least so many is read again at the end, to show drift
 _AGREEMENT = 0.02  # of the strongest amplitude
+_SHARP_EDGE_S, _BRISK_DWELL_SHARE = 0.012, 0.8  # beams that change quickly need not be held as long
 _WINDOW_SLACK = 1.1  # the gaps between a transmitter's packets never measure quite the same
 
 
@@ -95,9 +96,11 @@ class RememberingRig(StreamRig):
         if self._probation is None:
             super()._confirm(best, weak_beams)
             return
-        keeper = self.timekeeper
+        finder, timing = self.timekeeper.finder, self.timekeeper.timing
+        share = _BRISK_DWELL_SHARE if timing.guard_s - timing.earliest_s < _SHARP_EDGE_S else 1.0
         switches = (
-            partial(keeper.finder.confirm, Pair(best, weak), keeper.timing.guard_s) for weak in weak_beams
+            partial(finder.confirm, Pair(best, weak), timing.guard_s, dwell_share=share)
+            for weak in weak_beams
         )
         self._end_probation(next(filter(None, (retaking(switch, self._note) for switch in switches)), None))
         self._warn_of_rate()
