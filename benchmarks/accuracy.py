@@ -9,12 +9,15 @@ import nfhil
 from benchmarks.common import scratch, variant
 from nfhil.bench.load import Bench, load_bench
 from nfhil.cli.compare import study_table
+from nfhil.codebook.cache import memory
+from nfhil.inference.outcome import Estimate, Outcome
+from nfhil.model.grid import Grid
 from nfhil.sim.lab import noise_source, seeded_channel
-from nfhil.strategies.exhaustive import exhaustive
 from nfhil.strategies.hierarchical import refine
-from nfhil.strategies.protocol import Search
+from nfhil.strategies.protocol import Probes, Search
 from nfhil.strategies.registry import find_strategy
 from nfhil.strategies.runner import drive
+from nfhil.strategies.stages.grid_sweep import grid_shape
 
 SPOT = nfhil.Position(0, 3)
 
@@ -25,7 +28,12 @@ def reference() -> None:
 
 
 def refined_exhaustive(task: nfhil.Task) -> Search:
-    return (yield from refine(task, (yield from exhaustive(task)), 0))
+    grid = Grid(task.region, grid_shape(task), task.settings.range_spacing)
+    points = grid.centres(grid.cells())
+    beams = memory.fetch((task.array.key, grid), lambda: task.array.focus(points))
+    powers = yield Probes(beams, "sweep")
+    top = powers.argmax()
+    return (yield from refine(task, Outcome(beams[top], Estimate.at(points[top]), powers[top]), 0))
 
 
 def like_with_like() -> None:

@@ -29,6 +29,9 @@ class Desk:
         self.wave, self.lateness_s, self.epoch, self.slips_s = WAVE, 0.0, 0, ()
         self.faults, self.played, self.read_backs, self.is_reset = 0, 0, 0, False
         self.flowgraph_s, self._codes = 0.0, None
+        self.queue_s = self.slowness_s = (
+            0.0  # before a command reaches the board, and before its reply is heard
+        )
         self.after, self.notes = {}, []  # what happens once so many more beams have been played
         self._since_s, self._weights, self._rng = [0.0], [np.zeros(16)], np.random.default_rng(0)
         monkeypatch.setattr(time, "perf_counter", lambda: self.now_s)
@@ -76,12 +79,13 @@ class Desk:
 
     def set_beam(self, beam, *, verify=False):
         self._owns_up()
-        sent_s, self.now_s = self.now_s, self.now_s + WIRE_S
+        sent_s, self.now_s = self.now_s, self.now_s + WIRE_S + self.queue_s
         self.played, self.read_backs = self.played + 1, self.read_backs + verify
         # What a flowgraph does to the beam shows later than what the board does.
         late_s = self.flowgraph_s if np.array_equal(beam.codes, self._codes) else 0
         self._codes, formed = beam.codes, self.bench.array.assemble(beam.codes, beam.digital, normalise=False)
         self._show(formed.weights[0], self.now_s - 0.001 + late_s)
+        self.now_s += self.slowness_s * (1 + self._rng.random() * 3)
         self.after.pop(self.played, lambda: None)()
         return Latch(sent_s, self.now_s)
 

@@ -92,6 +92,7 @@ class SignalFinder:
 
     def _efforts(self) -> Iterator[Effort]:
         yield QUICK
+        time.sleep(THOROUGH.horizon_s - QUICK.horizon_s)  # the beams so far may still be on their way
         yield THOROUGH
         scattered = trial_beams(self._bench, 8)[-1]
         recording = self.switcher.record(scattered, Effort(_LISTEN_S, horizon_s=0))

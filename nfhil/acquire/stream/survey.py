@@ -84,12 +84,17 @@ def _timing(edges: Edges, rhythm: Rhythm, recording: Recording, pace: Pace) -> T
 
     margin_s = _MARGIN_S + pace.item_s + (0 if pace.is_indexed else _ARRIVAL_MARGIN_S + pace.item_s)
     lateness_s = float(recording.lateness_s[: max(int(recording.acknowledged[-1] + edges.latest), 1)].max())
+    round_trips_s = (recording.acknowledged[1:] - recording.released[:-1]) * recording.step_s
+    # A busy computer hears every acknowledgement late, so the edges seem early. Their scatter shows how late.
+    busy_s = np.mean(
+        [np.median(trips_s) - trips_s.min() for trips_s in (round_trips_s[::2], round_trips_s[1::2])]
+    )
     return Timing(
-        guard_s=max(seconds(edges.latest), 0) + margin_s,
+        guard_s=max(seconds(edges.latest), 0) + margin_s + 2 * float(busy_s),
         earliest_s=seconds(edges.earliest) - lateness_s - margin_s,
         high_power=edges.high**2,
         low_power=edges.low**2,
-        round_trip_s=float((recording.acknowledged[1:] - recording.released[:-1]).min()) * recording.step_s,
+        round_trip_s=float(round_trips_s.min()),
         late_edge_s=seconds(edges.late_edge) - lateness_s - rhythm.gap_s - (margin_s - _MARGIN_S),
     )
 

@@ -56,6 +56,8 @@ class Dialogue:
         while logged(self._link.pending(), "<") and time.perf_counter() < deadline:
             time.sleep(_QUIET_S)
         answer = self.ask(self._profile.identify)
+        if self._profile.prompt is not None and not answer:  # the empty line's prompt came late
+            answer = self._answer_to(self._profile.identify)
         while identity is not None and answer != identity:  # the late answer to something else
             answer = self._answer_to(self._profile.identify)
         return answer

@@ -29,6 +29,13 @@ def test_any_delay_is_measured_closely_and_overlapped(desk, delay_s):
     assert readings[0].taken_s == pytest.approx(began_s + WIRE_S + WINDOW_S / 2, abs=0.001)
 
 
+def test_a_guard_that_was_measured_on_a_busy_computer_covers_a_late_latch_with_a_prompt_reply(desk):
+    desk.slowness_s = 0.002
+    rig = prepared(desk)
+    desk.slowness_s, desk.queue_s = 0, 0.01
+    desk.read_rightly(rig)
+
+
 def test_a_long_batch_hands_over_readings_while_it_goes_on(desk):
     rig = prepared(desk)
     before = desk.played

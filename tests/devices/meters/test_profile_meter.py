@@ -6,7 +6,7 @@ import pytest
 
 from nfhil.devices.meters.profile import load_meter_profile
 from nfhil.errors import DeviceError, InputError
-from tests.devices.meters.instrument import opened
+from tests.devices.meters.instrument import Instrument, opened
 from tests.support import ROOT
 
 SDATA = "CALC1:DATA? SDATA"
@@ -45,6 +45,13 @@ READINGS = {
     "rs-nrp": ({"INIT:IMM": None, "STAT:OPER:COND?": "0", "FETCH?": "2.5E-06,0.0,0.0"}, 2.5e-3),
     "tinysa": ({f"{SCAN} 3": "2400000000 -:.000000e+01 0.0 \r\n2400000000 -1.000000e+02 0.0 "}, 1e-10),
 }
+
+
+def test_a_shell_whose_first_prompt_comes_late_is_not_read_one_answer_behind(monkeypatch):
+    monkeypatch.setattr(Instrument, "read", lambda self, _, take=Instrument.pending: take(self))
+    monkeypatch.setattr(Instrument, "pending", lambda self: b"")
+    meter, _ = opened("nanovna", {"version": "1.2.3", "sweep": "50000 900000000 101"})
+    assert meter.snapshot()["found"]["sweep"] == "50000 900000000 101"
 
 
 def test_every_shipped_meter_is_covered():
