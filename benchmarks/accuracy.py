@@ -42,7 +42,7 @@ def like_with_like() -> None:
     with scratch() as folder:
         for title, training, strategies in (
             ("as published", {}, ["hierarchical", "exhaustive"]),
-            ("refined", {"refine": True}, ["hierarchical", refined_exhaustive]),
+            ("refined", {"refine": True}, ["hierarchical", "benchmarks.accuracy:refined_exhaustive"]),
             ("nfhil's defaults", nfhils_own, ["hierarchical"]),
         ):
             bench = variant(folder, "paper", training=training)
