@@ -50,8 +50,9 @@ def like_with_like() -> None:
 
 
 def adaptive() -> None:
-    for sweep in ({"budget": [16, 24, 32, 48, 64]}, {"budget": 64, "snr_db": [-10, 10]}):
-        print(study_table(nfhil.compare("paper", strategies=["adaptive"], trials=1000, **sweep)))
+    print(
+        study_table(nfhil.compare("paper", strategies=["adaptive"], trials=1000, budget=[16, 24, 32, 48, 64]))
+    )
 
 
 def loss_and_readings(bench: Bench, strategy: str, budget: int | None, seed: int) -> tuple[float, int]:
