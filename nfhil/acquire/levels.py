@@ -8,6 +8,7 @@ from nfhil.devices.interfaces import Note
 
 _RESCALED_FROM_DB = 0.5
 _AGREEMENT_DB = 1.5
+_KEEP_STILL = "Keep the receiver and the room still, and start a new run."
 
 
 class Levels:
@@ -34,10 +35,16 @@ class Levels:
     def new_scene(self) -> None:
         self.start = self._strongest = None
 
-    def after_restart(self, read: Callable[[Beams], Level]) -> None:
+    def after_restart(self, read: Callable[[Beams], Level], *, has_moved: bool) -> None:
         self.restarts += 1
         if self._strongest is None:
             self.start = None  # no reading depends on the old scale
+        elif has_moved:  # the references may aim at one place, and so fall alike
+            self.forget()
+            raise StartAgain(
+                "The set-up has changed when the radio restarted: another wide beam is now the strongest.",
+                _KEEP_STILL,
+            )
         else:
             self.match([*filter(None, [self.start]), self._strongest], read, "when the radio restarted")
 
@@ -55,7 +62,7 @@ class Levels:
             raise StartAgain(
                 f"The set-up has changed {when}: beams that were read before now differ by "
                 f"{min(changes_db):+.1f} to {max(changes_db):+.1f} dB.",
-                "Keep the receiver and the room still, and start a new run.",
+                _KEEP_STILL,
             )
         self.scale /= gain
         self._note("rescale", {"change_db": change_db, "scale": self.scale})

@@ -74,13 +74,14 @@ class StreamRig(DeviceRig):
 
     def _set_up(self) -> None:
         keeper, settings, self._is_ready = self.timekeeper, self._settings, False
+        old_pair = self.pair
         keeper.measure()
         if keeper.found is None:
             signal = Signal.as_stated(settings, keeper.finder.switcher.blocking()[0])
         else:
             signal = keeper.found.signal
         self._adopt(signal)
-        self._levels.after_restart(self._level)
+        self._levels.after_restart(self._level, has_moved=_is_another(old_pair, self.pair))
         self._note_starting_level()
         self._require_current(self._stream.pace())
         self._is_ready = True
@@ -249,3 +250,8 @@ class StreamRig(DeviceRig):
             self.timekeeper.timing.guard_s + 0.1,
         )
         retaking(test, self._note)
+
+
+def _is_another(old: Pair | None, new: Pair | None) -> bool:
+    """A pair is kept for as long as it serves, and a change of gain does not stop it from serving."""
+    return old is not None and new is not None and not np.array_equal(old.strong.codes, new.strong.codes)

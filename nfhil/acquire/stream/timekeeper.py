@@ -12,7 +12,7 @@ from nfhil.acquire.stream.survey import Survey, Timing
 from nfhil.acquire.trial_beams import Pair, trial_beams
 from nfhil.bench.load import Bench
 from nfhil.codebook.beams import Beams
-from nfhil.devices.interfaces import Note, Pace, Stream
+from nfhil.devices.interfaces import Note, Pace, Spoilt, Stream
 from nfhil.devices.radio.clock import SLIP_PROOF_S, SMALLEST_SLIP_S
 from nfhil.devices.radio.settings import ReceiverSettings
 from nfhil.errors import SignalError
@@ -65,7 +65,7 @@ class Timekeeper:
         """Raises `Spoilt` if a device fails meanwhile."""
         self._stream.settle()
         pace, started_s, before = self._stream.pace(), time.perf_counter(), self.found
-        found = self.finder.find()
+        found = self._find()
         if found is None and self._stated_s is None:
             raise self._lost_signal()
         if found is not None:
@@ -78,6 +78,19 @@ class Timekeeper:
             self.timing = Timing(self._stated_s, earliest_s=-pace.burst_s)
         elif found is not None:
             self.timing = found.timing
+
+    def _find(self) -> Survey | None:
+        slips, found = self._stream.pace().slips, self.finder.find()
+        pace = self._stream.pace()
+        if (
+            found is None
+            and pace.slips > slips
+            and max(pace.slips_s[slips - pace.slips :]) > _LONGEST_ROUTINE_SLIP_S
+        ):
+            raise Spoilt(
+                "The radio stopped for a while as its signal was sought.", "Keep the flowgraph running."
+            )
+        return found
 
     def go_by(self, found: Survey) -> None:
         """In place of `measure`, for a caller that knows the bench, or will confirm this."""
@@ -124,7 +137,7 @@ class Timekeeper:
                 self._require_guard_covers(found.timing)
                 return found
         # Other beams show whether it is the signal that failed, the guard time, or only the search.
-        others = retaking(self.finder.find, self._note)
+        others = retaking(self._find, self._note)
         if others is None:
             raise self._lost_signal()
         self._require_guard_covers(others.timing)

@@ -128,6 +128,23 @@ def test_a_restart_into_another_scene_starts_the_search_again(desk):
         desk.read_rightly(rig)
 
 
+def test_so_does_one_after_which_another_wide_beam_is_the_strongest(desk):
+    rig = prepared(desk)
+    list(rig.read(rig.pair.strong))  # so that both references are one beam
+    desk.epoch, desk.wave = 1, rig.pair.weak.weights[0].conj() / 2
+    with pytest.raises(StartAgain, match="another wide beam"):
+        rig.prepare()
+
+
+def test_a_search_for_the_signal_that_an_outage_spoilt_is_made_again(desk):
+    desk.gain = 0
+    desk.at_beam(30, slips_s=(0.4,))
+    rig = desk.stream_rig()
+    rig._note = lambda kind, fields: kind == "retake" and setattr(desk, "gain", 1)
+    rig.prepare()
+    desk.read_rightly(rig)
+
+
 @pytest.mark.parametrize(("lost_s", "grown_s", "set_ups"), [(0.02, 0, 2), (0.02, 0.02, 3), (0.4, 0, 3)])
 def test_only_short_losses_that_left_the_delay_alone_become_routine(desk, lost_s, grown_s, set_ups):
     rig = prepared(desk)
