@@ -1,4 +1,4 @@
-"""Kills in mid-run, each with a resume; and very long runs. `python -m benchmarks.endurance [PART ...]`"""
+"""Kills in mid-run, each with a resume; and very long runs. `python -m benchmarks.endurance [KILLS]`"""
 
 import itertools
 import json
@@ -16,8 +16,6 @@ from benchmarks.common import NFHIL, cost_of, scratch, variant
 from benchmarks.fault_campaign import shortfall_of
 from benchmarks.scenes import draw_scene
 from nfhil.sim.emulator import serve
-
-KILLS = 200
 
 
 def _kill_and_resume(seed: int, folder: Path) -> tuple[str, int] | None:
@@ -64,10 +62,10 @@ def _journalled(run: Path) -> int:
     return journal.read_bytes().count(b'"reading"') if journal.exists() else 0
 
 
-def kills(folder: Path) -> None:
+def kills(folder: Path, count: int = 200) -> None:
     outcomes: list[tuple[str, int]] = []
     seeds = itertools.count()
-    while batch := list(itertools.islice(seeds, KILLS - len(outcomes))):
+    while batch := list(itertools.islice(seeds, count - len(outcomes))):
         jobs = (joblib.delayed(_kill_and_resume)(seed, folder) for seed in batch)
         for seed, outcome in zip(batch, joblib.Parallel(4, return_as="generator")(jobs), strict=True):
             outcomes += [outcome] if outcome else []
@@ -86,6 +84,5 @@ def long_runs(folder: Path) -> None:
 
 if __name__ == "__main__":
     with scratch() as scratch_folder:
-        for part in (long_runs, kills):
-            if part.__name__ in (sys.argv[1:] or [part.__name__]):
-                part(scratch_folder)
+        long_runs(scratch_folder)
+        kills(scratch_folder, *map(int, sys.argv[1:]))
