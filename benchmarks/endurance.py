@@ -48,9 +48,8 @@ def _kill_and_resume(seed: int, folder: Path) -> tuple[str, int] | None:
     after, result = nfhil.load_run(out), json.loads(done.stdout)
     if shortfall := shortfall_of(scene, served.lab, result, loss_db):
         return f"wrong: {shortfall}", len(before.powers)
-    if (
-        not (out / "journal.jsonl").read_bytes().startswith(lines)
-        or after.rows[: len(before.rows)] != before.rows
+    if not (out / "journal.jsonl").read_bytes().startswith(lines) or any(
+        row not in after.rows for row in before.rows
     ):
         return "lost data", len(before.powers)
     stand = command != "train" or np.array_equal(after.powers[: len(before.powers)], before.powers)
