@@ -16,6 +16,7 @@ from benchmarks.common import NFHIL, cost_of, scratch, variant
 from benchmarks.fault_campaign import shortfall_of
 from benchmarks.scenes import draw_scene
 from nfhil.sim.emulator import serve
+from nfhil.store.tables import finished_steps
 
 
 def _kill_and_resume(seed: int, folder: Path) -> tuple[str, int] | None:
@@ -46,10 +47,12 @@ def _kill_and_resume(seed: int, folder: Path) -> tuple[str, int] | None:
     if done.returncode:
         return f"failed: {done.stderr[-300:]}", len(before.powers)
     after, result = nfhil.load_run(out), json.loads(done.stdout)
+    steps = finished_steps(before.events)
     if shortfall := shortfall_of(scene, served.lab, result, loss_db):
         return f"wrong: {shortfall}", len(before.powers)
-    if not (out / "journal.jsonl").read_bytes().startswith(lines) or any(
-        row not in after.rows for row in before.rows
+    if (
+        not (out / "journal.jsonl").read_bytes().startswith(lines)
+        or finished_steps(after.events)[: len(steps)] != steps
     ):
         return "lost data", len(before.powers)
     stand = command != "train" or np.array_equal(after.powers[: len(before.powers)], before.powers)
