@@ -112,7 +112,7 @@ class Recorder:
         for weights, record in zip(probes.beams.weights, self._replay, strict=False):
             lacks_field = probes.wants_fields and record.reading.field is None
             if lacks_field or not np.allclose(weights, record.beam.weights[0], atol=1e-5):
-                if probes.takes_any or probes.is_replaceable:
+                if probes.other_readings != "drop":
                     raise self._inherited([*records, record, *self._replay])
                 self._replay = iter(())
                 self.note("rewind", {"n": record.number})

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -37,6 +37,11 @@ class Task:
         return self.array.response(position.point).conj() / math.sqrt(self.array.elements)
 
 
+# What becomes of recorded readings of other beams than a resumed strategy asks for. They are dropped; or kept
+# in `Task.evidence` beside the new ones; or stand in for those, however many, as `Task.evidence.latest`.
+OtherReadings = Literal["drop", "keep", "stand in"]
+
+
 @dataclass(frozen=True)
 class Probes:
     """A batch of beams to read."""
@@ -46,11 +51,7 @@ class Probes:
     points: Reals | None = None  # where each beam aims, shape (B, 3)
     planned: int | None = None  # how many measurements the whole search expects to take
     wants_fields: bool = False  # the strategy is then sent complex readings, in place of powers
-    # The strategy learns from `Task.evidence`, so on resuming it can use recorded readings of other beams.
-    takes_any: bool = False
-    # Those, however many, may even stand in for these, so the strategy takes its answer from
-    # `Task.evidence.latest`.
-    is_replaceable: bool = False
+    other_readings: OtherReadings = "drop"
 
 
 class Inherited(Exception):

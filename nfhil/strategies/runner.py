@@ -59,28 +59,33 @@ def _follow(
         except StopIteration as finished:
             return _as_outcome(finished.value, task, strongest)
         probes = request if isinstance(request, Probes) else Probes(_realise(request, task), "search")
-        while True:
-            room = (task.budget or limits.MEASUREMENTS) - task.evidence.count
-            asked = replace(probes, beams=probes.beams[:room]) if len(probes.beams) > room else probes
-            try:
-                if room:
-                    answer = read(asked)
-                    strongest = _recorded(
-                        task, strongest, asked, abs(answer) ** 2 if asked.wants_fields else answer
-                    )
-                break
-            except Inherited as earlier:
-                strongest = _recorded(task, strongest, earlier.probes, earlier.powers)
-                if probes.is_replaceable:
-                    answer = earlier.powers
-                    break
-        if asked is not probes:
+        answer, strongest = _answer(probes, task, read, strongest)
+        if answer is None:
             search.close()
             warning = (
                 f"The budget of {task.evidence.count} measurements ran out before the search ended, so this "
                 f"is only the strongest beam so far. Raise the budget, or use the adaptive strategy."
             )
             return replace(_as_outcome(None, task, strongest), warnings=(warning,))
+
+
+def _answer(
+    probes: Probes, task: Task, read: Callable[[Probes], Any], strongest: Outcome | None
+) -> tuple[Any, Outcome | None]:
+    """The readings, or None if the budget ends before they do; and the strongest beam so far."""
+    room = (task.budget or limits.MEASUREMENTS) - task.evidence.count
+    if room <= 0:
+        return None, strongest
+    asked = replace(probes, beams=probes.beams[:room]) if len(probes.beams) > room else probes
+    try:
+        answer = read(asked)
+    except Inherited as earlier:
+        strongest = _recorded(task, strongest, earlier.probes, earlier.powers)
+        if probes.other_readings == "stand in":
+            return earlier.powers, strongest
+        return _answer(probes, task, read, strongest)
+    strongest = _recorded(task, strongest, asked, abs(answer) ** 2 if asked.wants_fields else answer)
+    return (answer if asked is probes else None), strongest
 
 
 def _recorded(task: Task, known: Outcome | None, probes: Probes, powers: Reals) -> Outcome:

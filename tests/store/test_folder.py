@@ -113,6 +113,21 @@ def test_adaptive_builds_on_recorded_readings_of_probes_that_it_would_not_choose
     assert not resumed.warnings
 
 
+@pytest.mark.parametrize("recorded", [15, 16])
+def test_adaptive_does_not_run_out_of_budget_on_recorded_readings_of_another_final_beam(recorded):
+    meter = Meter(spherical_wave(21, 2), 25)
+    whole = nfhil.train("lab64", strategy="adaptive", budget=16, measure=meter, out="run")
+    cut_short(recorded)
+    events = list(read_events(JOURNAL))
+    for event in events:
+        if event.get("stage") == "confirm":
+            event["codes"][0][0] ^= 1
+    JOURNAL.write_text("".join(json.dumps(event) + "\n" for event in events))
+    resumed = nfhil.train(resume="run", measure=meter)
+    assert (resumed.measurements, resumed.warnings) == (16, [])
+    assert resumed.estimate == whole.estimate
+
+
 def test_a_reading_is_on_disk_before_the_strategy_sees_it():
     def watchful(task):
         (power,) = yield np.ones(16)

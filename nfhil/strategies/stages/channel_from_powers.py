@@ -75,7 +75,7 @@ class _Reader:
     def read(self, beams: Beams, stage: str) -> Generator[Probes, Reals, tuple[Complexes, Reals]]:
         """The sensing rows and the amplitudes. A surface's constant path is one more element, always on."""
         while (known := len(self._powers)) < len(beams):
-            yield Probes(beams[known:], stage, planned=self._planned, is_replaceable=True)
+            yield Probes(beams[known:], stage, planned=self._planned, other_readings="stand in")
             weights, powers = self._task.evidence.latest
             self._weights, self._powers = np.vstack([self._weights, weights]), np.append(self._powers, powers)
         weights, self._weights = np.split(self._weights, [len(beams)])

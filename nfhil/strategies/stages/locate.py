@@ -64,7 +64,7 @@ def locate(
 
 def read_sweep(task: Task) -> Generator[Probes, Reals, Beams]:
     """Another version's sweep will do, if all of it was recorded."""
-    probes = Probes(opening_sweep(task), "sweep", planned=task.budget, is_replaceable=True)
+    probes = Probes(opening_sweep(task), "sweep", planned=task.budget, other_readings="stand in")
     if len((yield probes)) < len(probes.beams):
         yield probes
     return probes.beams
@@ -123,7 +123,7 @@ class _Hunt:
                 return
             is_scarce = self.left < _SCARCE_READINGS and posterior.best_beam()[1] < _NEARLY_FOUND_GAIN
             beam = task.array.realise(self.prober.choose(posterior, task.rng, thorough=is_scarce))
-            yield Probes(beam, "locate", planned=task.budget, is_replaceable=True)
+            yield Probes(beam, "locate", planned=task.budget, other_readings="stand in")
             self.learn(posterior, *task.evidence.latest)
             if task.evidence.count >= last:
                 self._review(posterior)
