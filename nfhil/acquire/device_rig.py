@@ -154,15 +154,15 @@ class DeviceRig(ABC):
         self.prepare()
         start = self._levels.start
         again = start and self.level(start.beam)
-        if (
-            self._bench.route != "board"
-        ):  # other digital weights would make even a frozen board seem to follow
+        if self._bench.route != "board":
+            # Other digital weights would make even a frozen board seem to follow.
             weak_beams = [weak for weak in weak_beams if np.array_equal(weak.digital, best.digital)]
         try:
             self._confirm(best, weak_beams)
-        except SignalError as error:
-            if not isinstance(error, Unconfirmed):  # the set-up that follows that will look for AGC
-                self.require_fixed_gain(best)
+        except Unconfirmed:  # a set-up follows, and looks for AGC itself
+            raise
+        except SignalError:
+            self.require_fixed_gain(best)
             raise
         level = self.level(best)
         compared = [(level, earlier_power), (again, start and start.power)]

@@ -70,6 +70,5 @@ class FunctionRig(RigWithoutDevices):
         return None
 
     def _power(self, weights: Complexes) -> float:
-        return checked_power(
-            self._measure(weights.astype(complex)), "measure"
-        )  # a copy: ours must not change
+        own_copy = weights.astype(complex)  # the user's function may change it
+        return checked_power(self._measure(own_copy), "measure")

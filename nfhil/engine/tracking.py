@@ -61,8 +61,7 @@ class Tracking:
         if self._outage is not None:
             self._recorder.warnings.append(
                 "It ended in an outage, so the last beam is not on the receiver. If that was in view, "
-                "see what "
-                "`nfhil check` says of the devices."
+                "see what `nfhil check` says of the devices."
             )
             self._end_outage(self._aim.state)
         if self._poor_rows > _POOR_SHARE * self._rows:

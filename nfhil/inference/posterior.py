@@ -20,9 +20,8 @@ from nfhil.model.types import Complexes, Integers, Reals
 _BOXES_PER_BEAMWIDTH = np.array([2, 2, 3])
 _RUNGS = np.linspace(0, 1, 10)
 _MODEL_ERROR = 0.08  # of the amplitude: covers the ladder's steps and a slightly imperfect array
-_LEVEL_TILT = (
-    0.7  # of the prior: a faint path could not be found anyway, so probes had better seek a strong one
-)
+# Of the prior: a faint path could not be found anyway, so probes had better seek a strong one.
+_LEVEL_TILT = 0.7
 _SPLIT_BELIEF = 0.02
 _SPLITS_PER_STEP = 6
 _DEEPEST = 4

@@ -154,10 +154,8 @@ def _tone_in_each(excesses: Reals, bins: Bins) -> Reals | None:
         peak = int(np.where(search, excess, -np.inf).argmax())
         line = excess[around(peak, TONE_HALF_WIDTH, count)].sum()
         if line > _TONE_SHARE * max(excess[around(peak, _WANDER_BINS, count)].sum(), 0):
-            below, middle, above = np.sqrt(
-                np.maximum(excess.take([peak - 1, peak, peak + 1], mode="wrap"), 0)
-            )
-            tones.append(
-                peak + 2 * (above - below) / max(below + 2 * middle + above, 1e-30)
-            )  # exact under a Hann window
+            beside = np.maximum(excess.take([peak - 1, peak, peak + 1], mode="wrap"), 0)
+            below, middle, above = np.sqrt(beside)
+            fraction = 2 * (above - below) / max(below + 2 * middle + above, 1e-30)  # exact for a Hann window
+            tones.append(peak + fraction)
     return np.array(tones) if len(tones) > len(excesses) / 2 else None

@@ -74,9 +74,7 @@ class RememberingRig(StreamRig):
 
     def read(self, beams: Beams, first: int = 0) -> Iterator[Reading]:
         if self._probation is not None and len(self._probation) + len(beams) > _MOST_ON_PROBATION:
-            self._end_probation(
-                retaking(self.timekeeper.finder.find, self._note) if self._probation else None
-            )
+            self._end_probation(retaking(self.timekeeper.find, self._note) if self._probation else None)
         yield from super().read(beams, first)
         if self._probation is not None and len(self._probation) >= _EARLY_READINGS:
             self._levels.start_from_strongest()

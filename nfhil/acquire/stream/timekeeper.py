@@ -39,11 +39,7 @@ class Timekeeper:
         """False once the stream has restarted or slipped, since its delay and gain may then differ."""
         if self._pace is None or pace.epoch != self._pace.epoch:
             return False
-        return self._largest_new_slip_s(pace) <= self.routine_slip_s
-
-    def _largest_new_slip_s(self, pace: Pace) -> float:
-        count = pace.slips - self._pace.slips if self._pace else 0
-        return max(pace.slips_s[-count:]) if count else 0.0
+        return _largest_slip_s(self._pace, pace) <= self.routine_slip_s
 
     def clock_correction_s(self, pace: Pace) -> float:
         """If every message was late while the delay was measured, samples are since dated earlier by this."""
@@ -65,28 +61,24 @@ class Timekeeper:
         """Raises `Spoilt` if a device fails meanwhile."""
         self._stream.settle()
         pace, started_s, before = self._stream.pace(), time.perf_counter(), self.found
-        found = self._find()
+        found = self.find()
         if found is None and self._stated_s is None:
             raise self._lost_signal()
         if found is not None:
             found = self._with_flowgraph(found)
             self._require_stated_guard_covers(found.timing)
         if self._pace is not None and pace.epoch == self._pace.epoch:
-            self._trust_slips(pace, before, found)
+            self._trust_slip(_largest_slip_s(self._pace, pace), before, found)
         self.found, self._pace, self._measured_s = found, pace, started_s
         if self._stated_s is not None:
             self.timing = Timing(self._stated_s, earliest_s=-pace.burst_s)
         elif found is not None:
             self.timing = found.timing
 
-    def _find(self) -> Survey | None:
-        slips, found = self._stream.pace().slips, self.finder.find()
-        pace = self._stream.pace()
-        if (
-            found is None
-            and pace.slips > slips
-            and max(pace.slips_s[slips - pace.slips :]) > _LONGEST_ROUTINE_SLIP_S
-        ):
+    def find(self) -> Survey | None:
+        """None only if the radio ran all the while, and no beam showed."""
+        before, found = self._stream.pace(), self.finder.find()
+        if found is None and _largest_slip_s(before, self._stream.pace()) > _LONGEST_ROUTINE_SLIP_S:
             raise Spoilt(
                 "The radio stopped for a while as its signal was sought.", "Keep the flowgraph running."
             )
@@ -101,10 +93,9 @@ class Timekeeper:
     def forget(self) -> None:
         self.found = self._pace = None
 
-    def _trust_slips(self, pace: Pace, before: Survey | None, after: Survey | None) -> None:
+    def _trust_slip(self, slip_s: float, before: Survey | None, after: Survey | None) -> None:
         """A radio that overflows does so again and again. A delay that grew would not shrink, so if some
         later slip were no mere loss, the final check would find that out."""
-        slip_s = self._largest_new_slip_s(pace)
         has_grown = (
             before is not None and after is not None and after.timing.late_edge_s > before.timing.guard_s
         )
@@ -137,7 +128,7 @@ class Timekeeper:
                 self._require_guard_covers(found.timing)
                 return found
         # Other beams show whether it is the signal that failed, the guard time, or only the search.
-        others = retaking(self._find, self._note)
+        others = retaking(self.find, self._note)
         if others is None:
             raise self._lost_signal()
         self._require_guard_covers(others.timing)
@@ -164,3 +155,8 @@ class Timekeeper:
                 "s, so readings would start in the beam before.",
                 "Leave guard_s out to have it measured.",
             )
+
+
+def _largest_slip_s(since: Pace, pace: Pace) -> float:
+    count = pace.slips - since.slips
+    return max(pace.slips_s[-count:]) if count > 0 else 0.0
