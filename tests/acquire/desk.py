@@ -28,10 +28,10 @@ class Desk:
         self.now_s, self.delay_s, self.gain, self.tone_hz, self.noise = 1000.0, 0.02, 1.0, 6400, 1e-4
         self.wave, self.lateness_s, self.epoch, self.slips_s = WAVE, 0.0, 0, ()
         self.faults, self.played, self.read_backs, self.is_reset = 0, 0, 0, False
-        self.flowgraph_s, self._codes = 0.0, None
-        self.queue_s = self.slowness_s = (
-            0.0  # before a command reaches the board, and before its reply is heard
-        )
+        self.flowgraph_s, self.codes = 0.0, None
+        self.queue_s = 0.0  # before a command reaches the board
+        self.slowness_s = 0.0  # before its reply is heard
+        self.acknowledged_s = self.asked_s = 0.0  # the latest beam, and whether it still holds
         self.after, self.notes = {}, []  # what happens once so many more beams have been played
         self._since_s, self._weights, self._rng = [0.0], [np.zeros(16)], np.random.default_rng(0)
         monkeypatch.setattr(time, "perf_counter", lambda: self.now_s)
@@ -48,11 +48,10 @@ class Desk:
         beamformer = Beamformer(self, self._note, self.bench.verify != "never", to_flowgraph)
         return RememberingRig(self.bench, beamformer, self, self.bench.settings.receiver, self._note)
 
-    def meter_rig(self, **meter):
+    def meter_rig(self, to_flowgraph=None, **meter):
         self.bench = small_bench(meter={"profile": "keysight-pna", "port": "x"} | meter)
-        return MeterRig(
-            self.bench, Beamformer(self, self._note), MeterDriver(self, combines=False), self._note
-        )
+        beamformer = Beamformer(self, self._note, send_digital=to_flowgraph)
+        return MeterRig(self.bench, beamformer, MeterDriver(self, combines=False), self._note)
 
     def _note(self, kind, fields):
         self.notes.append((kind, fields))
@@ -82,15 +81,16 @@ class Desk:
         sent_s, self.now_s = self.now_s, self.now_s + WIRE_S + self.queue_s
         self.played, self.read_backs = self.played + 1, self.read_backs + verify
         # What a flowgraph does to the beam shows later than what the board does.
-        late_s = self.flowgraph_s if np.array_equal(beam.codes, self._codes) else 0
-        self._codes, formed = beam.codes, self.bench.array.assemble(beam.codes, beam.digital, normalise=False)
+        late_s = self.flowgraph_s if np.array_equal(beam.codes, self.codes) else 0
+        self.codes, formed = beam.codes, self.bench.array.assemble(beam.codes, beam.digital, normalise=False)
         self._show(formed.weights[0], self.now_s - 0.001 + late_s)
         self.now_s += self.slowness_s * (1 + self._rng.random() * 3)
         self.after.pop(self.played, lambda: None)()
+        self.acknowledged_s = self.now_s
         return Latch(sent_s, self.now_s)
 
     def still_holds(self, beam, *, verify=False):
-        self.read_backs += verify
+        self.read_backs, self.asked_s = self.read_backs + verify, self.now_s
         return not self._owns_up()
 
     def _samples(self, dates_s):

@@ -19,9 +19,9 @@ def rig(desk, request):
 
 
 def test_a_sound_bench_is_read_once_and_passes(desk, rig):
-    before = desk.played
+    played, read_backs = desk.played, desk.read_backs
     assert [reading.retakes for reading in desk.read_rightly(rig)] == [0] * 12
-    assert desk.played == before + 12
+    assert desk.played == played + 12 and desk.read_backs <= read_backs + 1
     assert desk.verify(rig, BEST_POWER).power == pytest.approx(BEST_POWER, rel=0.01)
     assert rig.warnings == []
     (found,) = desk.noted("verification")
@@ -60,14 +60,13 @@ def test_a_stream_of_beams_leaves_out_what_a_reset_spoilt(desk, rig):
 
 
 def test_the_last_beam_is_read_back_and_set_again_if_it_was_lost(desk, rig):
-    beam = desk.probes(1)
-    rig.leave(beam)
-    played, read_backs = desk.played, desk.read_backs
-    rig.leave(beam)
-    assert (desk.played, desk.read_backs) == (played, read_backs + 1)
+    beam, played, read_backs = desk.probes(1), desk.played, desk.read_backs
+    for times in (1, 2):
+        rig.leave(beam)
+        assert (desk.played, desk.read_backs) == (played + 1, read_backs + times)
     desk.reset()
     rig.leave(beam)
-    assert desk.played == played + 1
+    assert desk.played == played + 2
 
 
 @pytest.mark.parametrize(("drift_db", "words"), [(1.3, ""), (-1.3, ""), (1.7, "+1.7 dB"), (-4, "-4.0 dB")])
@@ -114,12 +113,13 @@ def test_a_resumed_run_in_another_scene_starts_again(desk, rig):
     desk.read_rightly(rig)
 
 
-def test_a_meter_waits_its_settling_time_and_dates_its_reading(desk):
-    rig = desk.meter_rig(settle_s=0.1)
+@pytest.mark.parametrize(("to_flowgraph", "wait_s"), [(None, 0.1), (lambda weights: None, 0.12)])
+def test_a_meter_waits_its_settling_time_and_dates_its_reading(desk, to_flowgraph, wait_s):
+    rig = desk.meter_rig(to_flowgraph, settle_s=0.1)
     rig.prepare()
     assert "readings are fresh" in desk.noted("signal")[0]["words"]
     began_s = desk.now_s
-    assert desk.read_rightly(rig, 1)[0].taken_s - began_s == pytest.approx(WIRE_S + 0.1 + 0.0015)
+    assert desk.read_rightly(rig, 1)[0].taken_s - began_s == pytest.approx(WIRE_S + wait_s + 0.0015)
 
 
 @pytest.mark.parametrize("turn", [0, 2.5])
@@ -127,7 +127,7 @@ def test_a_meters_phase_is_used_only_if_it_is_steady(desk, turn):
     desk.read_complex = lambda: desk.read_power() ** 0.5 * np.exp(1j * turn * desk.played)
     rig = desk.meter_rig()
     rig.prepare()
-    assert rig.is_coherent == (not turn)
+    assert rig.is_coherent == desk.noted("phase")[0]["is_steady"] == (not turn)
     (reading,) = desk.read_rightly(rig, 1)
     assert abs(reading.field) ** 2 == pytest.approx(reading.power)
 
@@ -149,6 +149,12 @@ def test_a_signal_that_fails_in_the_middle_of_a_meters_check_is_not_called_agc(d
     desk.at_beam(8, gain=0)
     with pytest.raises(nfhil.SignalError, match="does not follow"):
         desk.verify(rig)
+
+
+def test_a_meter_that_hears_only_noise_at_first_is_not_said_to_be_fresh(desk):
+    desk.gain = 0
+    desk.meter_rig().prepare()
+    assert "no clear signal" in desk.noted("signal")[0]["words"]
 
 
 def test_a_meter_that_always_reads_the_same_is_refused_at_once(desk):

@@ -50,6 +50,19 @@ def test_a_clean_run_on_a_coarse_array_raises_no_alarm(strategy, bench):
         assert found == ""
 
 
+def test_readings_that_the_stated_noise_could_give_are_no_signal_however_well_they_fit(strategy):
+    assert "No clear signal" in warnings(
+        Meter(spherical_wave(10, 2), 40), strategy, noise_power=64, budget=80
+    )
+
+
+def test_a_grating_lobe_outside_the_region_raises_no_alarm(strategy):
+    bench = write_bench(array={"spacing_m": 0.0107}, region={"angle_deg": [-25, 25], "range_m": [0.5, 1.5]})
+    for angle in (-20, -9, 13, 22):
+        channel = seeded_channel(load_bench(bench), 0, nfhil.Position(angle, 0.8))
+        assert warnings(Meter(channel.row, 15), strategy, bench) == ""
+
+
 def test_a_mirror_image_is_named(strategy):
     bench = write_bench(array={"phase_bits": 1}, region={"range_m": [20, 30]})
     assert "ambiguous" in warnings(Meter(spherical_wave(27, 25, 16), 30), strategy, bench)
@@ -93,5 +106,6 @@ def test_a_clean_run_fits_and_says_whether_its_range_means_anything(strategy, ra
 def test_the_loss_that_a_warning_names_is_near_the_true_one(strategy):
     meter = Meter(spherical_wave(10, 2) * np.exp(1j * np.random.default_rng(1).uniform(-1.7, 1.7, 64)), 25)
     result = nfhil.train("lab64", strategy=strategy, measure=meter, budget=48)
+    assert ("does not fit" in result.warnings[0]) != result.details["model_fits"]
     named_db = float(result.warnings[0].split("about ")[1].split()[0])
     assert named_db == pytest.approx(-10 * np.log10(meter.gain(result.weights)), abs=3)

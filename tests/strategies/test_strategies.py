@@ -35,7 +35,7 @@ def test_the_paper_bench_uses_the_published_overheads(strategy, count):
 
 
 @pytest.mark.parametrize("strategy", ["exhaustive", "exhaustive-inverse"])
-def test_a_sweep_ends_within_its_grid_of_the_receiver(strategy):
+def test_a_sweep_has_a_grid_fine_enough_for_most_of_the_gain(strategy):
     assert gains(40, PLACES[:3], strategy=strategy)[0].min() > 0.75
 
 

@@ -56,7 +56,7 @@ def test_every_strategy_ends_in_phase_with_it(strategy, level_db):
         assert result.details["constant_path_db"] == pytest.approx(level_db, abs=2.5)
 
 
-def test_a_strategy_of_ones_own_gets_that_too_within_its_budget():
+def test_a_strategy_of_ones_own_ends_in_phase_with_it_within_its_budget():
     surface = Surface(-6, 4)
 
     def told(task):

@@ -50,6 +50,7 @@ def test_a_planar_surface_is_followed_in_elevation():
     array = {"elements": [12, 12], "phase_bits": 1, "feed_m": [0.03, 0.02, 0.08]}
     result = nfhil.track(walking(array, {"elevation_deg": [-25, 25]}), seconds=6)
     assert result.true_gain > 0.85
+    assert np.std([row["true_elevation_deg"] for row in result.path]) > 3
     assert np.std([row["elevation_deg"] - row["true_elevation_deg"] for row in result.path]) < 1
 
 

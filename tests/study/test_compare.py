@@ -30,7 +30,9 @@ def test_the_paper_schemes_rank_as_the_reference_does():
         "paper", strategies=["exhaustive", "hierarchical", "far-exhaustive"], trials=40, jobs=1
     )
     assert [row["measurements"] for row in rows] == [8192, 268, 512]
-    assert [row["gain"] for row in rows] == pytest.approx([0.75, 0.57, 0.40], abs=0.12)
+    exhaustive, hierarchical, far = gains = [row["gain"] for row in rows]
+    assert exhaustive > hierarchical > far
+    assert gains == pytest.approx([0.75, 0.57, 0.40], abs=0.12)
 
 
 def test_results_do_not_depend_on_the_workers_or_on_the_other_strategies():

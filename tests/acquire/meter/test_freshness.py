@@ -3,7 +3,7 @@ import pytest
 
 import nfhil
 from nfhil.acquire.meter import meter_rig
-from nfhil.acquire.meter.freshness import SWITCHING, fit_response
+from nfhil.acquire.meter.freshness import SWITCHING, compare_with_held, fit_response
 from tests.devices.own_devices import Lab
 from tests.support import write_bench
 
@@ -75,3 +75,9 @@ def test_a_gain_that_takes_back_each_step_is_called_agc():
 
 def test_a_stale_meter_is_not_called_agc_where_the_weak_beam_is_the_stronger():
     assert fit_response(1.3 - np.roll(SWITCHING, 1)).late_share == pytest.approx(1)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_the_share_that_comes_late_is_that_of_the_step_between_held_beams(scale):
+    held = scale * np.full(6, 1.3), scale * np.full(6, 0.3)
+    assert compare_with_held(scale * (0.3 + 0.6 * SWITCHING), *held).late_share == pytest.approx(0.4)

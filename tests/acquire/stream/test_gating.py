@@ -100,9 +100,18 @@ def test_a_window_that_may_have_ended_too_late_is_retaken_with_its_beam_held(des
     desk.at_beam(4, lateness_s=0.006)
     assert sum(reading.retakes for reading in desk.read_rightly(rig)) == 1
     assert "unevenly" in desk.noted("retake")[0]["cause"]
+    desk.at_beam(4, lateness_s=0.02)
+    beams = desk.probes()
+    retaken = (beam for beam, reading in zip(beams, rig.read(beams), strict=True) if reading.retakes)
+    assert [np.array_equal(beam.codes, desk.codes) for beam in retaken] == [True]
 
 
-def test_a_tracker_gets_no_such_window_either(desk):
+def test_the_board_is_asked_whether_it_held_the_last_beam_only_once_its_window_has_passed(desk):
+    desk.read_rightly(prepared(desk))
+    assert desk.asked_s > desk.acknowledged_s + WINDOW_S
+
+
+def test_a_tracker_gets_no_window_that_may_have_ended_too_late(desk):
     rig = prepared(desk)
     desk.at_beam(4, lateness_s=0.006)
     heard = list(rig.stream(iter(desk.probes(60))))
@@ -128,7 +137,7 @@ def test_a_restart_into_another_scene_starts_the_search_again(desk):
         desk.read_rightly(rig)
 
 
-def test_so_does_one_after_which_another_wide_beam_is_the_strongest(desk):
+def test_a_restart_after_which_another_wide_beam_is_the_strongest_starts_it_again(desk):
     rig = prepared(desk)
     list(rig.read(rig.pair.strong))  # so that both references are one beam
     desk.epoch, desk.wave = 1, rig.pair.weak.weights[0].conj() / 2
@@ -159,17 +168,32 @@ def test_only_short_losses_that_left_the_delay_alone_become_routine(desk, lost_s
 def test_a_delay_that_grew_unseen_is_caught_by_the_final_check(desk, grown_s):
     rig = prepared(desk)
     desk.delay_s += grown_s
-    with pytest.raises(StartAgain, match="delay grew to"):
+    with pytest.raises(StartAgain, match="delay grew to") as caught:
         desk.verify(rig)
+    assert float(caught.value.remedy.split()[3]) > desk.delay_s
     desk.read_rightly(rig)
 
 
-def test_a_tone_that_jumped_is_caught_there_too(desk):
+def test_a_tone_that_jumped_is_caught_by_the_final_check(desk):
     rig = prepared(desk, window_s=0.02)
     desk.tone_hz = -9000
     with pytest.raises(StartAgain, match=r"from \+6.4 kHz to -9.0 kHz"):
         desk.verify(rig)
     desk.read_rightly(rig)
+
+
+def test_a_tone_that_moved_by_a_bin_or_two_has_not_jumped(desk):
+    rig = prepared(desk, window_s=0.02)
+    desk.tone_hz += 1.5 * rig.signal.blocking.bin_hz
+    assert desk.verify(rig).power == pytest.approx(0.25, rel=0.2)
+
+
+def test_only_the_latest_doubt_about_the_sample_rate_is_told(desk):
+    rig = prepared(desk)
+    for doubt in ("sample_rate_hz is 1% off.", "sample_rate_hz is 2% off."):
+        desk.rate_doubt = lambda doubt=doubt: doubt
+        desk.verify(rig)
+    assert rig.warnings == ["sample_rate_hz is 2% off."]
 
 
 def test_a_stated_guard_is_kept_unless_it_is_too_short(desk):
@@ -210,7 +234,7 @@ def test_a_bench_that_is_as_remembered_needs_ten_other_beams(desk, change_s):
 
 
 @pytest.mark.parametrize("change", [{"delay_s": 0.016}, {"delay_s": 0.024}, {"delay_s": 0.5}])
-def test_any_other_has_its_readings_thrown_out(desk, change):
+def test_readings_on_a_remembered_delay_that_has_changed_are_thrown_out(desk, change):
     rig = remembered(desk, **change)
     list(rig.read(desk.probes()))
     with pytest.raises(Unconfirmed):
@@ -220,7 +244,7 @@ def test_any_other_has_its_readings_thrown_out(desk, change):
     desk.verify(rig)
 
 
-def test_so_has_one_whose_tone_has_moved_out_of_reach(desk):
+def test_readings_on_a_remembered_tone_that_has_moved_out_of_reach_are_thrown_out(desk):
     prepared(desk, window_s=0.02)
     desk.tone_hz, rig = -9000, desk.stream_rig(window_s=0.02)
     rig.presume()
@@ -229,11 +253,16 @@ def test_so_has_one_whose_tone_has_moved_out_of_reach(desk):
         desk.verify(rig)
 
 
-def test_so_has_one_whose_radio_restarts_before_it_is_confirmed(desk):
+def test_unconfirmed_readings_are_thrown_out_if_the_radio_restarts(desk):
     rig = remembered(desk)
     desk.at_beam(5, epoch=1)
     with pytest.raises(Unconfirmed):
         desk.read_rightly(rig)
+
+
+def test_another_board_on_the_same_port_is_not_remembered(desk):
+    remembered(desk, identity="another")
+    assert len(desk.noted("timing")) == len(desk.noted("signal")) == 1
 
 
 def test_drift_shows_on_a_remembered_bench_too(desk):

@@ -54,7 +54,10 @@ def test_a_loss_that_the_index_hides_shows_in_the_end_time_and_then_as_a_slip():
     span = history.span(1.1 + DELAY, 0.01)
     assert span.samples[0, 0] >= 1.1
     assert span.end_s >= span.samples[-1, 0] + DELAY
+    assert history.pace().slips == 0  # it may yet be a queue
+    assert history.blocks(1.2 + DELAY, 0.002, 5, 20).lateness_s == pytest.approx(0.1, abs=1e-3)
     feed(history, 1.4, 3, lost_s=0.1)
+    assert history.pace().clock_offset_s == pytest.approx(DELAY, abs=1e-3)
     assert history.pace().slips_s == (pytest.approx(0.1, abs=1e-3),)
     assert history.span(2.8 + DELAY, 0.01).samples[0, 0] == pytest.approx(2.8, abs=1e-3)
 
@@ -161,7 +164,7 @@ def test_blocks_hold_the_very_items_of_their_dates_and_wait_for_the_last(start_s
 
 def test_messages_with_no_rate_are_dated_by_arrival_and_trusted_again_soon_after_a_stall():
     history = feed(feed(History(), 0, 1), 1, 2, not_before_s=1.5)
-    span = history.span(1.701, 0.01)
+    span = history.span(1.701, 0.03)
     assert span.end_s == pytest.approx(span.samples[-1, 0] + DELAY, abs=2e-4)
     assert history.pace().is_indexed is False
     firsts_s = history.blocks(0.501, 0.01, 3, 4).samples[:, 0, 0]
@@ -169,3 +172,12 @@ def test_messages_with_no_rate_are_dated_by_arrival_and_trusted_again_soon_after
     assert history.blocks(2, 0.01, 3, 4) is None
     with pytest.raises(Spoilt):
         history.span(0, 0.03)  # nobody knows how long the first message had waited
+
+
+def test_the_pause_between_bursts_is_not_that_within_one():
+    history = IndexedHistory(RATE)
+    for packet in range(400):
+        history.add(
+            Block(packet * PACKET, np.zeros((PACKET, 1))), (packet // 8 + 1) * 0.04 + packet % 8 * 1e-5
+        )
+    assert history.pace().burst_s == pytest.approx(0.04, abs=1e-3)
