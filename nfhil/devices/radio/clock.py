@@ -111,13 +111,21 @@ class StreamClock:
         rises_s, spans_s = self._changes()
         if len(spans_s) < 9 or spans_s.sum() < _RATE_PROOF_S:
             return False
-        errors = np.array(list(map(_rate_error, np.array_split(rises_s, 3), np.array_split(spans_s, 3))))
+        errors = list(map(_rate_error, np.array_split(rises_s, 3), np.array_split(spans_s, 3)))
         typical = float(np.median(errors))
         if abs(np.quantile(rises_s / spans_s, 0.4)) < share / 2:
             return False  # most of the time the lag stands still, so what rises there are come from losses
         # A backlog that drains also looks too fast, but only for a while.
         is_lasting = typical < 0.5 or spans_s.sum() > _FAST_RATE_PROOF_S
-        return bool(abs(typical) > share and is_lasting and (abs(errors / typical - 1) < 0.5).all())
+        if abs(typical) <= share or not is_lasting:
+            return False
+        return all(abs(error / typical - 1) < 0.5 for error in [*errors, *self._errors_by_least_lag()])
+
+    def _errors_by_least_lag(self) -> Reals:
+        """From each third of the record to the next. Jitter can pass for a slope, but leaves these at 0."""
+        thirds = np.array_split(np.array(self._buckets)[:-1], 3)
+        rises_s, spans_s = np.diff([(third[:, 0].min(), third[:, 1].mean()) for third in thirds], axis=0).T
+        return -rises_s / spans_s
 
 
 def _rate_error(rises_s: Reals, spans_s: Reals) -> float:

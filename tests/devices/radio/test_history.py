@@ -5,6 +5,7 @@ import pytest
 
 from nfhil.devices.interfaces import Spoilt
 from nfhil.devices.radio import history as histories
+from nfhil.devices.radio.clock import StreamClock
 from nfhil.devices.radio.decoder import Block
 from nfhil.devices.radio.history import History, IndexedHistory
 
@@ -181,3 +182,13 @@ def test_the_pause_between_bursts_is_not_that_within_one():
             Block(packet * PACKET, np.zeros((PACKET, 1))), (packet // 8 + 1) * 0.04 + packet % 8 * 1e-5
         )
     assert history.pace().burst_s == pytest.approx(0.04, abs=1e-3)
+
+
+@pytest.mark.parametrize("lost_s", [0, 0.06])
+def test_the_jitter_of_a_busy_computer_is_no_wrong_rate(lost_s):
+    for seed in range(20):
+        clock, rng = StreamClock(RATE), np.random.default_rng(seed)
+        for taken_s in np.arange(0, 4, 0.045):
+            lag_s = rng.exponential(0.002) + lost_s * (taken_s // 1.1)
+            clock.observe(lag_s, taken_s + lag_s)
+            assert not clock.rate_is_off_by(0.001)
