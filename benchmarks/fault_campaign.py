@@ -34,6 +34,7 @@ from nfhil.store.records import readings_are_void
 UNSEEN = "right, with a stuck bit that no read-back could show"
 ACCEPTABLE = ("right", UNSEEN, "clear error", "wrong, with a warning")
 _PATIENCE_S = 180
+_RECOVERY_S = 1.0  # after a passing fault, a tracker has this long to find its receiver again
 _AT_ONCE = 7  # the runs mostly wait
 _WARNING_OF = {"clipping": "clips", "drift": "drift"}
 
@@ -99,7 +100,8 @@ def _judged(
     struck, wrong = lab.faults.struck, witness.misread(run)
     is_unknowable = "stuck-bit" in struck and not scene.bench.commands.steps["read_back"]
     warnings = " ".join(result.get("warnings", ()))
-    if "ended in an outage" in warnings and not struck <= set(PASSING):
+    ended_lost = "ended in an outage" in warnings
+    if ended_lost and not struck <= set(PASSING):
         return "wrong, with a warning", warnings
     if wrong and not is_unknowable:
         return "misread", f"{len(wrong)} from {wrong[0]}. {result.get('error', '')}"
@@ -110,6 +112,7 @@ def _judged(
     if not (shortfall := shortfall_of(scene, lab, result, loss_db)):
         return UNSEEN if wrong else "right", warnings
     is_warned = any(word in warnings for fault, word in _WARNING_OF.items() if fault in struck)
+    is_warned |= ended_lost and result["outages"][-1]["seconds"] < _RECOVERY_S
     return "wrong, with a warning" if is_warned else "wrong", f"{shortfall}. {warnings}"
 
 
