@@ -34,12 +34,13 @@ def _sags_after(recording: Recording, powers: Reals, width: int) -> bool:
         signs, jumps_db = -signs, -jumps_db
     late, late_size = edges + delay + (0.7 * held).astype(int), np.maximum((0.25 * held).astype(int), width)
     late_db = level_db(late, late_size)
-    sags_db = signs * (level_db(edges + delay) - late_db)
+    # On a busy computer one edge may come later than the rest, so the next `width` steps are tried too.
+    sags_db = signs * (level_db(edges + delay + np.array([[0], [width]])) - late_db)
     scatter_db = np.median(
         [level_db(start + np.arange(size)).std() for start, size in zip(late - width, late_size, strict=True)]
     )
     # A level that drifts one way adds to the sag after a rise what it takes from that after a fall.
-    pairs_db = (sags_db[1:] + sags_db[:-1]) / 2
-    sag_db = float(np.quantile(pairs_db, 0.25))
+    pairs_db = (sags_db[:, 1:] + sags_db[:, :-1]) / 2
+    sag_db = float(np.quantile(pairs_db, 0.25, axis=1).max())
     is_sudden = np.median(jumps_db[delay]) > 0.5 * sag_db
     return bool(is_sudden and sag_db > max(_LEAST_SAG_DB, 3 * scatter_db))

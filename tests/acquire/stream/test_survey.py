@@ -104,6 +104,13 @@ def test_agc_shows_at_any_time_constant(time_constant_s, transmitter):
     assert time_constant_s > 0.05 or (sags(scene.switch()) and sags(scene.switch(0.03, 0.35)))
 
 
+@pytest.mark.parametrize("beam", [1, 2, 3, 4])
+def test_slow_agc_shows_though_a_busy_computer_misdates_one_edge(beam):
+    recording = Scene(radio=agc(1.0)).switch(dwell_s=0.35, turns=5)
+    recording.acknowledged[beam] -= 0.008 / recording.step_s
+    assert sags(recording)
+
+
 @pytest.mark.parametrize("name", SCENES)
 def test_no_other_habit_is_taken_for_agc(name):
     assert not sags(Scene(*SCENES[name]).switch(dwell_s=0.35, turns=5))
