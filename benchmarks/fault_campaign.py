@@ -34,9 +34,9 @@ from nfhil.store.records import readings_are_void
 UNSEEN = "right, with a stuck bit that no read-back could show"
 ACCEPTABLE = ("right", UNSEEN, "clear error", "wrong, with a warning")
 _PATIENCE_S = 180
-_RECOVERY_S = 1.0  # after a passing fault, a tracker has this long to find its receiver again
 _AT_ONCE = 7  # the runs mostly wait
 _WARNING_OF = {"clipping": "clips", "drift": "drift"}
+_LIKE_A_BLOCKAGE = {"frozen-beam", "stale-meter"}  # in mid-track; they spoil each reading from then on
 
 
 class Verdict(NamedTuple):
@@ -98,22 +98,27 @@ def _judged(
     scene: Scene, lab: VirtualLab, witness: Witness, run: nfhil.Run, result: dict[str, Any], loss_db: float
 ) -> tuple[str, str]:
     struck, wrong = lab.faults.struck, witness.misread(run)
-    is_unknowable = "stuck-bit" in struck and not scene.bench.commands.steps["read_back"]
     warnings = " ".join(result.get("warnings", ()))
     ended_lost = "ended in an outage" in warnings
-    if ended_lost and not struck <= set(PASSING):
-        return "wrong, with a warning", warnings
+    is_unknowable = "stuck-bit" in struck and not scene.bench.commands.steps["read_back"]
+    is_unknowable |= ended_lost and bool(struck & _LIKE_A_BLOCKAGE)
     if wrong and not is_unknowable:
         return "misread", f"{len(wrong)} from {wrong[0]}. {result.get('error', '')}"
     if "error" in result:
         return "clear error", result["error"]
     if scene.command[0] == "track":
-        loss_db = float(np.median(witness.losses_db(run)[-20:]))
-    if not (shortfall := shortfall_of(scene, lab, result, loss_db)):
+        loss_db = _closing_loss_db(witness, run)
+    if not (shortfall := shortfall_of(scene, lab, result, loss_db)) and not (wrong and ended_lost):
         return UNSEEN if wrong else "right", warnings
-    is_warned = any(word in warnings for fault, word in _WARNING_OF.items() if fault in struck)
-    is_warned |= ended_lost and result["outages"][-1]["seconds"] < _RECOVERY_S
+    is_warned = ended_lost or any(word in warnings for fault, word in _WARNING_OF.items() if fault in struck)
     return "wrong, with a warning" if is_warned else "wrong", f"{shortfall}. {warnings}"
+
+
+def _closing_loss_db(witness: Witness, run: nfhil.Run) -> float:
+    """Of a track's last 20 readings, or of those since its state last changed."""
+    backwards = list(zip(run.stages, witness.losses_db(run), strict=True))[::-1][:20]
+    _, closing = next(itertools.groupby(backwards, key=lambda reading: reading[0]))
+    return float(np.median([loss_db for _, loss_db in closing]))
 
 
 def shortfall_of(scene: Scene, lab: VirtualLab, result: dict[str, Any], loss_db: float) -> str:

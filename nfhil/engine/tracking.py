@@ -19,6 +19,7 @@ from nfhil.strategies.tracker.protocol import Aim
 
 _ROW_EVERY_S, _SYNC_EVERY_S = 0.05, 5.0
 _FINDING_S, _FINDING_READINGS = 15.0, 400  # it gives up only once both are spent
+_SLOW_READING_S = 0.2
 _POOR_SHARE = 0.15
 _NULL_SHARE = 0.25  # of the last reading
 _MOST_ROWS = 20_000  # in the result; the journal has them all
@@ -60,7 +61,7 @@ class Tracking:
                 self._recorder.warnings.append(parking.words)
         if self._outage is not None:
             self._recorder.warnings.append(
-                "It ended in an outage, so the last beam is not on the receiver. If that was in view, "
+                "It ended in an outage, so the last beam may not be on the receiver. If that was in view, "
                 "see what `nfhil check` says of the devices."
             )
             self._end_outage(self._aim.state)
@@ -96,17 +97,14 @@ class Tracking:
         self._began_s, self._aim = min(self._began_s, now_s), aim
         if aim.state == "finding":
             if now_s > self._began_s + _FINDING_S and self._recorder.count > _FINDING_READINGS:
-                raise SignalError(
-                    "The receiver was not found: no narrow beam reads as the model says it should.",
-                    f"See what `nfhil train` says of this bench. {no_signal().remedy}",
-                )
+                raise _not_found(reading_s=(now_s - self._began_s) / self._recorder.count)
             self._tell("finding the receiver")
             return True
         self._found_s = min(self._found_s, now_s)
+        if aim.state != "locked" and self._outage is None:
+            self._outage = self._elapsed_s  # from the last aim in lock, so that it takes in any gap
         self._elapsed_s = now_s - self._found_s
-        if aim.state != "locked":
-            self._outage = self._elapsed_s if self._outage is None else self._outage
-        elif self._outage is not None:
+        if aim.state == "locked" and self._outage is not None:
             self._end_outage(aim.cause)
         if now_s >= self._row_s + _ROW_EVERY_S:
             self._row_s, self._rows = now_s, self._rows + 1
@@ -162,3 +160,12 @@ class Tracking:
             warnings=[*warnings, *self._recorder.unclosed],
             run_dir=folder,
         )
+
+
+def _not_found(reading_s: float) -> SignalError:
+    remedy = f"See what `nfhil train` says of this bench. {no_signal().remedy}"
+    if reading_s > _SLOW_READING_S:
+        remedy = f"A reading takes {reading_s:.1f} s. Make them quicker, since tracking needs five a second."
+    return SignalError(
+        "The receiver was not found: no narrow beam reads as the model says it should.", remedy
+    )

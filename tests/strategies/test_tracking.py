@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import nfhil
+from nfhil.sim.direct_rig import DirectRig
 from tests.model.test_manifold import table_text
 from tests.support import cli, spherical_wave, write_bench
 
@@ -44,6 +45,45 @@ def test_a_blockage_is_told_as_one_and_is_soon_over():
     ]
     assert cli("report", "run").exit_code == 0
     assert cli("export", "run", "--out", "path.mat").exit_code == 0
+
+
+def with_a_gap(monkeypatch, at_s, seconds):
+    """The devices stall once, while the receiver walks on."""
+    take_one, gaps = DirectRig._take_one, [seconds]
+
+    def stalling(rig):
+        take_one(rig)
+        if gaps and rig.clock() > at_s:
+            rig._wait(gaps.pop())
+
+    monkeypatch.setattr(DirectRig, "_take_one", stalling)
+
+
+def test_a_gap_in_the_readings_is_an_outage_from_its_start(monkeypatch):
+    with_a_gap(monkeypatch, at_s=2, seconds=1)
+    result = nfhil.track(walking(delay_s=0.15), seconds=4)
+    (outage,) = result.outages
+    assert (outage["kind"], 1 < outage["seconds"] < 2, result.warnings) == ("lost", True, [])
+    locked = [row for row in result.path if row["state"] == "locked"]
+    assert max(abs(row["angle_deg"] - row["true_angle_deg"]) for row in locked) < 1.5
+
+
+def test_a_track_whose_time_runs_out_in_a_gap_says_so_and_gives_no_last_place(monkeypatch):
+    with_a_gap(monkeypatch, at_s=2, seconds=3)
+    result = nfhil.track(walking(), seconds=3)
+    assert ["ended in an outage" in warning for warning in result.warnings] == [True]
+    assert result.path[-1]["angle_deg"] is None
+
+
+def test_readings_that_are_always_slow_are_no_outage(monkeypatch):
+    monkeypatch.setattr("nfhil.sim.direct_rig.READING_S", 0.5)
+    assert nfhil.track(walking(region={"range_m": [2, 6]}, speed_m_s=0.002), seconds=20).outages == []
+
+
+def test_readings_that_are_too_slow_to_track_with_are_named(monkeypatch):
+    monkeypatch.setattr("nfhil.sim.direct_rig.READING_S", 2.0)
+    with pytest.raises(nfhil.SignalError, match=r"A reading takes 2\.0 s"):
+        nfhil.track(walking(speed_m_s=0), seconds=20)
 
 
 def test_a_planar_surface_is_followed_in_elevation():

@@ -17,7 +17,7 @@ def sags(recording: Recording) -> bool:
 
 
 def _sags_after(recording: Recording, powers: Reals, width: int) -> bool:
-    """Whether the first `width` steps of each beam lie further from the beam before than its late ones."""
+    """Whether `width` early steps of each beam lie further from the beam before than its late ones."""
     total = np.concatenate([[0], np.cumsum(powers)])
 
     def level_db(starts: np.ndarray, size: int | np.ndarray = width) -> Reals:

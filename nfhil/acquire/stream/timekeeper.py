@@ -76,7 +76,7 @@ class Timekeeper:
             self.timing = found.timing
 
     def find(self) -> Survey | None:
-        """None only if the radio ran all the while, and no beam showed."""
+        """None only if no beam showed, and the radio lost no more samples than it routinely may."""
         before, found = self._stream.pace(), self.finder.find()
         if found is None and _largest_slip_s(before, self._stream.pace()) > _LONGEST_ROUTINE_SLIP_S:
             raise Spoilt(

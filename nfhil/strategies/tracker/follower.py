@@ -18,6 +18,7 @@ from nfhil.strategies.protocol import Task
 from nfhil.strategies.tracker.lookout import Lookout
 from nfhil.strategies.tracker.opening import Opening, open_up
 from nfhil.strategies.tracker.protocol import Aim, Heard, Moment, State, Tracker
+from nfhil.strategies.tracker.pulse import Pulse
 
 _STEP = (0.05, 0.75, 0.3)  # to the side: at least so many beamwidths, so many deviations, and at most
 _LOCK_BEAMWIDTHS, _UNLOCK_BEAMWIDTHS = 0.25, 0.7
@@ -39,9 +40,12 @@ _SIDES = np.array(
 def tracking(task: Task) -> Tracker:
     opening = yield from open_up(task)
     follower, moment = _Follower(task, opening), Moment(opening.ended_s, [])
+    pulse = Pulse(opening.sweep, opening.ended_s)
     for turn in itertools.count():
         for reading in moment.heard:
             follower.hear(reading)
+        if pulse.has_missed(moment):
+            follower.lose_touch(moment.now_s)
         moment = yield follower.aim(moment.now_s, turn)
 
 
@@ -58,6 +62,7 @@ class _Follower:
         self._last: tuple[Reals, Reals] | None = None  # the place and the velocity when it was last in lock
         self._lead_s, self._unexplained = 0.0, list[Heard]()
         self._cause: State | None = None
+        self._gap_ended_s = -math.inf
         self._lookout = Lookout([reading.beam for reading in sweep])
         self._scatter(4 * self._filter.count, 1.0)
         for reading in sorted(sweep, key=lambda reading: reading.taken_s):
@@ -92,9 +97,10 @@ class _Follower:
             self._usual_size *= (size / self._usual_size) ** min(max(waited_s, 0), 1.0)
             self._learn_noise(surprise)
             if self._proof <= 0 or doubt > _UNLOCK_BEAMWIDTHS or size < _FADED * self._usual_size:
-                self.state, self._proof, self._blocked, self._unexplained = "lost", 0, [], []
+                self._unlock()
         else:
-            self._proof = self._proof + 1 if is_borne_out and doubt < _LOCK_BEAMWIDTHS else 0
+            is_proof = is_borne_out and doubt < _LOCK_BEAMWIDTHS and reading.taken_s >= self._gap_ended_s
+            self._proof = self._proof + 1 if is_proof else 0
             if self._proof == _PROOF_READINGS:
                 was_finding, self.state, self._usual_size = self.state == "finding", "locked", size
                 self._cause = None if was_finding else self._cause_of_outage()
@@ -106,6 +112,15 @@ class _Follower:
                 self.state = "blocked" if np.mean(self._blocked) > 0.5 else "lost"
             self._scatter(belief.count // 4, _FRESH_SHARE)
 
+    def lose_touch(self, now_s: float) -> None:
+        """After a gap in the readings, only new ones can show where the receiver is."""
+        self._proof, self._gap_ended_s = 0, now_s
+        if self.state == "locked":
+            self._unlock()
+
+    def _unlock(self) -> None:
+        self.state, self._proof, self._blocked, self._unexplained = "lost", 0, [], []
+
     def _heed_lookout(self, amplitude: float) -> None:
         """A wide beam that rivals the focused one shows that the lock is on a sidelobe, or a reflection."""
         size = float(self._filter.mean(self._filter.cloud.size))
@@ -113,7 +128,7 @@ class _Follower:
             self.state == "locked"
             and amplitude > size * self._array.rounding_gain**0.5 + self._filter.constant
         ):
-            self.state, self._proof, self._blocked, self._unexplained = "lost", 0, [], []
+            self._unlock()
             self._last, self._since_s, self._usual_size = None, self._filter.time_s, 2.5 * amplitude
             self._filter.noise, self._filter.misfit = self._opening.noise, 0.0
             self._scatter(4 * self._filter.count, 1.0)
