@@ -1,4 +1,9 @@
 import os
+import sys
+
+# Many containers switch bytecode off, and each process that the tests start would then compile nfhil again.
+if os.environ.pop("PYTHONDONTWRITEBYTECODE", None):
+    sys.dont_write_bytecode = False
 
 import pytest
 from hypothesis import HealthCheck, settings

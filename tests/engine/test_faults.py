@@ -14,6 +14,8 @@ from nfhil.bench.load import load_bench
 from tests.engine.test_closed_loop import is_scattered, served, train_on
 from tests.support import RADIO, ROOT, cli, small_bench, write_bench
 
+ANALYSER = {"meter": "keysight-pna"}
+
 
 def faulty(faults, profile="text-serial", link="socket", **receiver):
     text = (ROOT / "firmware_profiles" / f"{profile}.toml").read_text()
@@ -105,9 +107,11 @@ def test_a_wrong_receiver_setting_is_detected(old, new, cause):
 
 
 def test_readings_that_failed_the_final_check_are_not_resumed():
-    with served(faulty({"no-signal": 40})), pytest.raises(nfhil.SignalError):
+    dying = small_bench(simulation=ANALYSER | {"faults": {"no-signal": 25}})
+    with served(dying), pytest.raises(nfhil.SignalError):
         nfhil.train("served.toml", out="run")
-    with served(faulty({})) as lab:
+    assert len(nfhil.load_run("run").powers) > 10
+    with served(small_bench(simulation=ANALYSER)) as lab:
         result = nfhil.train("served.toml", resume="run")
         assert lab.loss_db() < 1
     assert "taken afresh" in result.warnings[0]
@@ -162,9 +166,6 @@ def test_a_resumed_run_takes_the_new_benchs_profile_and_baud_rate():
         result = nfhil.train("served.toml", resume="run")
     assert lab.air.codes[0].tolist() == result.codes.tolist()
     assert events(result, "board")[-1]["snapshot"]["baud"] == 57600
-
-
-ANALYSER = {"meter": "keysight-pna"}
 
 
 def test_readings_before_a_read_back_that_differs_are_not_resumed():

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import scipy.signal
 
 from nfhil.acquire.stream.edges import Trace, find_edges, fit_staircase
 from nfhil.acquire.stream.survey import Timing
@@ -12,7 +11,7 @@ ACKNOWLEDGED = np.append(0, RELEASED[:-1] + 10)
 
 def trace(levels, delay, noise=0.01, averaged=1):
     beam = np.maximum(np.searchsorted(ACKNOWLEDGED + delay, np.arange(1100), side="right") - 1, 0)
-    power = scipy.signal.lfilter(np.ones(averaged) / averaged, 1, np.array(levels)[beam] ** 2)
+    power = np.convolve(np.array(levels)[beam] ** 2, np.ones(averaged) / averaged)[: len(beam)]
     return Trace.of(
         np.sqrt(power) + np.random.default_rng(0).normal(0, noise, 1100), ACKNOWLEDGED, RELEASED, 400
     )
