@@ -42,5 +42,7 @@ def _sags_after(recording: Recording, powers: Reals, width: int) -> bool:
     # A level that drifts one way adds to the sag after a rise what it takes from that after a fall.
     pairs_db = (sags_db[:, 1:] + sags_db[:, :-1]) / 2
     sag_db = float(np.quantile(pairs_db, 0.25, axis=1).max())
-    is_sudden = np.median(jumps_db[delay]) > 0.5 * sag_db
+    # The edges of packets can fall on half of the changes of beam by chance, but hardly on more.
+    low_jump_db, usual_jump_db = np.quantile(jumps_db[delay], [1 / 3, 1 / 2])
+    is_sudden = usual_jump_db > 0.5 * sag_db and low_jump_db > 0.25 * sag_db
     return bool(is_sudden and sag_db > max(_LEAST_SAG_DB, 3 * scatter_db))

@@ -119,12 +119,14 @@ class StreamClock:
         is_lasting = typical < 0.5 or spans_s.sum() > _FAST_RATE_PROOF_S
         if abs(typical) <= share or not is_lasting:
             return False
-        return all(abs(error / typical - 1) < 0.5 for error in [*errors, *self._errors_by_least_lag()])
+        # Jitter can pass for a slope, but not in the least lags. Overflows raise those only now and then.
+        errors += [*self._errors_by_least_lag(3), np.median(self._errors_by_least_lag(len(spans_s) // 3))]
+        return all(abs(error / typical - 1) < 0.5 for error in errors)
 
-    def _errors_by_least_lag(self) -> Reals:
-        """From each third of the record to the next. Jitter can pass for a slope, but leaves these at 0."""
-        thirds = np.array_split(np.array(self._buckets)[:-1], 3)
-        rises_s, spans_s = np.diff([(third[:, 0].min(), third[:, 1].mean()) for third in thirds], axis=0).T
+    def _errors_by_least_lag(self, parts: int) -> Reals:
+        """From each part of the record to the next."""
+        split = np.array_split(np.array(self._buckets)[:-1], parts)
+        rises_s, spans_s = np.diff([(part[:, 0].min(), part[:, 1].mean()) for part in split], axis=0).T
         return -rises_s / spans_s
 
 

@@ -111,6 +111,11 @@ def test_slow_agc_shows_though_a_busy_computer_misdates_one_edge(beam):
     assert sags(recording)
 
 
+@pytest.mark.parametrize("seed", [1, 18, 22])
+def test_packets_that_keep_step_with_the_rises_are_not_taken_for_agc(seed):
+    assert not sags(Scene(*SCENES["packets"], seed=seed).switch(dwell_s=0.35 + seed / 1000, turns=5))
+
+
 @pytest.mark.parametrize("name", SCENES)
 def test_no_other_habit_is_taken_for_agc(name):
     assert not sags(Scene(*SCENES[name]).switch(dwell_s=0.35, turns=5))

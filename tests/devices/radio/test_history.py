@@ -184,11 +184,11 @@ def test_the_pause_between_bursts_is_not_that_within_one():
     assert history.pace().burst_s == pytest.approx(0.04, abs=1e-3)
 
 
-@pytest.mark.parametrize("lost_s", [0, 0.06])
-def test_the_jitter_of_a_busy_computer_is_no_wrong_rate(lost_s):
+@pytest.mark.parametrize(("jitter_s", "lost_s"), [(0.002, 0), (0.002, 0.06), (0.004, 0.015)])
+def test_the_jitter_of_a_busy_computer_is_no_wrong_rate(jitter_s, lost_s):
     for seed in range(20):
         clock, rng = StreamClock(RATE), np.random.default_rng(seed)
         for taken_s in np.arange(0, 4, 0.045):
-            lag_s = rng.exponential(0.002) + lost_s * (taken_s // 1.1)
+            lag_s = rng.exponential(jitter_s) + lost_s * (taken_s // 0.9)
             clock.observe(lag_s, taken_s + lag_s)
             assert not clock.rate_is_off_by(0.001)
