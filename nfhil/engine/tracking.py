@@ -163,9 +163,9 @@ class Tracking:
 
 
 def _not_found(reading_s: float) -> SignalError:
-    remedy = f"See what `nfhil train` says of this bench. {no_signal().remedy}"
-    if reading_s > _SLOW_READING_S:
-        remedy = f"A reading takes {reading_s:.1f} s. Make them quicker, since tracking needs five a second."
+    too_slow = f"A reading takes {reading_s:.1f} s. Make them quicker, since tracking needs five a second."
+    remedy = too_slow if reading_s > _SLOW_READING_S else no_signal().remedy
     return SignalError(
-        "The receiver was not found: no narrow beam reads as the model says it should.", remedy
+        "The receiver was not found: no narrow beam reads as the model says it should.",
+        f"See what `nfhil train` says of this bench. {remedy}",
     )

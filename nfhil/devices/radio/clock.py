@@ -120,7 +120,8 @@ class StreamClock:
         if abs(typical) <= share or not is_lasting:
             return False
         # Jitter can pass for a slope, but not in the least lags. Overflows raise those only now and then.
-        errors += [*self._errors_by_least_lag(3), np.median(self._errors_by_least_lag(len(spans_s) // 3))]
+        errors += list(self._errors_by_least_lag(parts=3))
+        errors.append(float(np.median(self._errors_by_least_lag(parts=len(spans_s) // 3))))
         return all(abs(error / typical - 1) < 0.5 for error in errors)
 
     def _errors_by_least_lag(self, parts: int) -> Reals:
