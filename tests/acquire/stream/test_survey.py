@@ -111,6 +111,21 @@ def test_slow_agc_shows_though_a_busy_computer_misdates_one_edge(beam):
     assert sags(recording)
 
 
+def heard_late(recording):
+    recording.acknowledged[1:] += np.array([0.014, 0, 0.05, 0.008]) / recording.step_s
+    return recording
+
+
+def test_fast_agc_shows_though_a_busy_computer_hears_most_acknowledgements_late():
+    assert sags(heard_late(Scene(radio=agc(0.002)).switch(dwell_s=0.35, turns=5)))
+
+
+@pytest.mark.parametrize("name", ["packets", "short packets", "sparse packets", "dense packets"])
+def test_late_acknowledgements_do_not_make_packets_look_like_agc(name):
+    scenes = (Scene(*SCENES[name], seed=seed) for seed in range(3))
+    assert not any(sags(heard_late(scene.switch(dwell_s=0.35, turns=5))) for scene in scenes)
+
+
 @pytest.mark.parametrize("seed", [1, 18, 22])
 def test_packets_that_keep_step_with_the_rises_are_not_taken_for_agc(seed):
     assert not sags(Scene(*SCENES["packets"], seed=seed).switch(dwell_s=0.35 + seed / 1000, turns=5))
