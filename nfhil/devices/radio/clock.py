@@ -120,9 +120,11 @@ class StreamClock:
         if abs(typical) <= share or not is_lasting:
             return False
         # Jitter can pass for a slope, but not in the least lags. Overflows raise those only now and then.
-        errors += list(self._errors_by_least_lag(parts=3))
-        errors.append(float(np.median(self._errors_by_least_lag(parts=len(spans_s) // 3))))
-        return all(abs(error / typical - 1) < 0.5 for error in errors)
+        by_thirds = self._errors_by_least_lag(parts=3)
+        errors += [*by_thirds, float(np.median(self._errors_by_least_lag(parts=len(spans_s) // 3)))]
+        return abs(float(by_thirds.mean())) > share and all(
+            abs(error / typical - 1) < 0.5 for error in errors
+        )
 
     def _errors_by_least_lag(self, parts: int) -> Reals:
         """From each part of the record to the next."""

@@ -78,22 +78,32 @@ class History:
 
     def span(self, start_s: float, length_s: float) -> Span | None:
         """At least one item, from `start_s` on."""
+        if (found := self._arrivals(start_s, length_s)) is None:
+            return None
+        span, is_whole = found
+        if not is_whole:
+            raise Spoilt("The radio paused.")
+        return span
+
+    def blocks(self, start_s: float, step_s: float, count: int, items: int) -> Blocks | None:
+        if self.last_arrival_s < start_s + count * step_s:
+            return None
+        steps = list(filter(None, (self._arrivals(start_s + step * step_s, step_s) for step in range(count))))
+        if len(steps) < count:
+            return None
+        rows = [np.resize(span.samples, (items, span.samples.shape[1])) for span, _ in steps]
+        return Blocks(np.array(rows), np.array([is_whole for _, is_whole in steps]), np.zeros(count))
+
+    def _arrivals(self, start_s: float, length_s: float) -> tuple[Span, bool] | None:
+        """With whether their dates can be trusted."""
         self._require_remembered(start_s)
         first = bisect_left(self._packets, start_s, key=_BY_DATE)
         stop = max(first + 1, bisect_left(self._packets, start_s + length_s, key=_BY_DATE))
         if first == len(self._packets) or self.last_arrival_s < start_s + length_s:
             return None
         packets = [self._packets[place] for place in range(first, stop)]
-        if first == 0 or not all(packet.follows_on for packet in packets):
-            raise Spoilt("The radio paused.")
-        return Span(np.concatenate([packet.items for packet in packets]), packets[-1].arrival_s, 0.0)
-
-    def blocks(self, start_s: float, step_s: float, count: int, items: int) -> Blocks | None:
-        if self.last_arrival_s < start_s + count * step_s:
-            return None
-        spans = (self.span(start_s + number * step_s, step_s) for number in range(count))
-        rows = [np.resize(span.samples, (items, span.samples.shape[1])) for span in spans if span]
-        return Blocks(np.array(rows), np.ones(count, bool), np.zeros(count)) if len(rows) == count else None
+        span = Span(np.concatenate([packet.items for packet in packets]), packets[-1].arrival_s, 0.0)
+        return span, first > 0 and all(packet.follows_on for packet in packets)
 
     def _require_remembered(self, start_s: float) -> None:
         if start_s < self._forgotten_until_s:

@@ -92,6 +92,8 @@ def test_messages_with_no_rate_are_distrusted_after_a_stall():
     assert history.span(0.5, 0.01).samples[0, 0] == pytest.approx(0.475, abs=0.006)
     with pytest.raises(Spoilt):
         history.span(1.4, 0.01)
+    # The stall lasts from 1.02 s to 1.5 s, and what comes in the next 0.1 s has queued.
+    assert history.blocks(0.83, 0.1, 10, 16).is_whole.tolist() == [True] * 2 + [False] * 6 + [True] * 2
 
 
 def test_memory_is_bounded_and_the_radio_is_not_blamed_for_that(monkeypatch):
@@ -184,11 +186,23 @@ def test_the_pause_between_bursts_is_not_that_within_one():
     assert history.pace().burst_s == pytest.approx(0.04, abs=1e-3)
 
 
-@pytest.mark.parametrize(("jitter_s", "lost_s"), [(0.002, 0), (0.002, 0.06), (0.004, 0.015)])
-def test_the_jitter_of_a_busy_computer_is_no_wrong_rate(jitter_s, lost_s):
+@pytest.mark.parametrize(
+    ("jitter_s", "lost_s", "period_s"),
+    [(0.002, 0, 1), (0.002, 0.06, 0.9), (0.002, 0.06, 1.1), (0.004, 0.015, 0.9)],
+)
+def test_the_jitter_of_a_busy_computer_is_no_wrong_rate(jitter_s, lost_s, period_s):
     for seed in range(20):
         clock, rng = StreamClock(RATE), np.random.default_rng(seed)
         for taken_s in np.arange(0, 4, 0.045):
-            lag_s = rng.exponential(jitter_s) + lost_s * (taken_s // 0.9)
+            lag_s = rng.exponential(jitter_s) + lost_s * (taken_s // period_s)
             clock.observe(lag_s, taken_s + lag_s)
             assert not clock.rate_is_off_by(0.001)
+
+
+def test_jitter_does_not_make_a_small_rate_error_a_large_one():
+    for seed in range(20):
+        clock, rng = StreamClock(RATE), np.random.default_rng(seed)
+        for taken_s in np.arange(0, 4, 0.045):
+            lag_s = rng.exponential(0.001) - 0.004 * taken_s
+            clock.observe(lag_s, taken_s + lag_s)
+            assert not clock.rate_is_off_by(0.005)
