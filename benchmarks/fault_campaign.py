@@ -35,6 +35,7 @@ UNSEEN = "right, with a stuck bit that no read-back could show"
 ACCEPTABLE = ("right", UNSEEN, "clear error", "wrong, with a warning")
 _PATIENCE_S = 180
 _AT_ONCE = 7  # the runs mostly wait
+_READINGS_TO_RECOVER = 60
 _WARNING_OF = {"clipping": "clips", "drift": "drift"}
 _LIKE_A_BLOCKAGE = {"frozen-beam", "stale-meter"}  # in mid-track; they spoil each reading from then on
 
@@ -107,18 +108,25 @@ def _judged(
     if "error" in result:
         return "clear error", result["error"]
     if scene.command[0] == "track":
-        loss_db = _closing_loss_db(witness, run)
-    if not (shortfall := shortfall_of(scene, lab, result, loss_db)) and not (wrong and ended_lost):
+        loss_db = float(np.median(_closing_losses_db(witness, run)[:20]))
+    shortfall = shortfall_of(scene, lab, result, loss_db)
+    if wrong and ended_lost:
+        return "wrong, with a warning", warnings
+    if not shortfall:
         return UNSEEN if wrong else "right", warnings
-    is_warned = ended_lost or any(word in warnings for fault, word in _WARNING_OF.items() if fault in struck)
+    is_warned = any(word in warnings for fault, word in _WARNING_OF.items() if fault in struck)
+    if ended_lost:  # after a passing fault, only while there has been no time to find the receiver again
+        is_warned |= (
+            not struck <= set(PASSING) or len(_closing_losses_db(witness, run)) <= _READINGS_TO_RECOVER
+        )
     return "wrong, with a warning" if is_warned else "wrong", f"{shortfall}. {warnings}"
 
 
-def _closing_loss_db(witness: Witness, run: nfhil.Run) -> float:
-    """Of a track's last 20 readings, or of those since its state last changed."""
-    backwards = list(zip(run.stages, witness.losses_db(run), strict=True))[::-1][:20]
+def _closing_losses_db(witness: Witness, run: nfhil.Run) -> list[float]:
+    """Of a track's readings since its state last changed, the last one first."""
+    backwards = list(zip(run.stages, witness.losses_db(run), strict=True))[::-1]
     _, closing = next(itertools.groupby(backwards, key=lambda reading: reading[0]))
-    return float(np.median([loss_db for _, loss_db in closing]))
+    return [loss_db for _, loss_db in closing]
 
 
 def shortfall_of(scene: Scene, lab: VirtualLab, result: dict[str, Any], loss_db: float) -> str:

@@ -106,12 +106,13 @@ def test_a_wrong_receiver_setting_is_detected(old, new, cause):
         nfhil.train("served.toml")
 
 
-def test_readings_that_failed_the_final_check_are_not_resumed():
-    dying = small_bench(simulation=ANALYSER | {"faults": {"no-signal": 25}})
+@pytest.mark.parametrize(("reader", "beam"), [({}, 40), (ANALYSER, 25)], ids=["radio", "analyser"])
+def test_readings_that_failed_the_final_check_are_not_resumed(reader, beam):
+    dying = small_bench(simulation=reader | {"faults": {"no-signal": beam}})
     with served(dying), pytest.raises(nfhil.SignalError):
         nfhil.train("served.toml", out="run")
     assert len(nfhil.load_run("run").powers) > 10
-    with served(small_bench(simulation=ANALYSER)) as lab:
+    with served(small_bench(simulation=reader)) as lab:
         result = nfhil.train("served.toml", resume="run")
         assert lab.loss_db() < 1
     assert "taken afresh" in result.warnings[0]

@@ -149,7 +149,7 @@ def test_a_study_sets_it_beside_retraining():
 def test_a_receiver_outside_the_region_is_not_passed_off_as_followed():
     array = {"elements": [12, 12], "phase_bits": 1, "feed_m": [0.03, 0.02, 0.08]}
     region = {"angle_deg": [0, 50], "elevation_deg": [-20, 20]}
-    for angle in (-18, -35):
+    for angle in (-18, -24, -35):
         try:
             result = nfhil.track(
                 walking(array, region, at=[angle, 0.6], speed_m_s=0.03, snr_db=35), seconds=4
