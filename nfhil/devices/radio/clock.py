@@ -26,6 +26,8 @@ _LEVEL_WITHIN_S = 0.001  # two buckets whose lags agree this well show a stream 
 _STEP_S = 0.0015  # a larger change from one bucket to the next is a loss or a queue, not a wrong rate
 _STEADY_FOR_S, _STEADY_WITHIN = 0.3, 0.03
 _RATE_PROOF_S, _FAST_RATE_PROOF_S = 1.6, 4.0
+_FEWEST_BUCKETS = 9
+_JITTER_IN_RATE = 0.005
 
 
 class _Sighting(NamedTuple):
@@ -104,12 +106,19 @@ class StreamClock:
     def measured_rate_hz(self) -> float | None:
         """The rate between any losses."""
         rises_s, spans_s = self._changes()
-        return self.rate_hz * (1 + _rate_error(rises_s, spans_s)) if len(spans_s) else None
+        if not len(spans_s):
+            return None
+        error = _rate_error(rises_s, spans_s)
+        if len(spans_s) >= _FEWEST_BUCKETS:
+            # The least lags are free of jitter. They count losses too, but those make a larger difference.
+            rest = float(self._errors_by_least_lag(parts=3, beyond=error).mean())
+            error += rest if abs(rest) < _JITTER_IN_RATE else 0
+        return self.rate_hz * (1 + error)
 
     def rate_is_off_by(self, share: float) -> bool:
         """Only a lasting error counts: each third of the record must show it."""
         rises_s, spans_s = self._changes()
-        if len(spans_s) < 9 or spans_s.sum() < _RATE_PROOF_S:
+        if len(spans_s) < _FEWEST_BUCKETS or spans_s.sum() < _RATE_PROOF_S:
             return False
         errors = list(map(_rate_error, np.array_split(rises_s, 3), np.array_split(spans_s, 3)))
         typical = float(np.median(errors))
@@ -126,9 +135,10 @@ class StreamClock:
             abs(error / typical - 1) < 0.5 for error in errors
         )
 
-    def _errors_by_least_lag(self, parts: int) -> Reals:
-        """From each part of the record to the next."""
-        split = np.array_split(np.array(self._buckets)[:-1], parts)
+    def _errors_by_least_lag(self, parts: int, beyond: float = 0.0) -> Reals:
+        """From each part of the record to the next, once an error of `beyond` is taken out."""
+        lags_s, arrivals_s = np.array(self._buckets)[:-1].T
+        split = np.array_split(np.column_stack([lags_s + beyond * arrivals_s, arrivals_s]), parts)
         rises_s, spans_s = np.diff([(part[:, 0].min(), part[:, 1].mean()) for part in split], axis=0).T
         return -rises_s / spans_s
 

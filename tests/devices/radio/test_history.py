@@ -206,3 +206,4 @@ def test_jitter_does_not_make_a_small_rate_error_a_large_one():
             lag_s = rng.exponential(0.001) - 0.004 * taken_s
             clock.observe(lag_s, taken_s + lag_s)
             assert not clock.rate_is_off_by(0.005)
+        assert clock.measured_rate_hz == pytest.approx(1.004 * RATE, abs=0.0005 * RATE)
