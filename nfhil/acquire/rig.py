@@ -135,8 +135,9 @@ class Rig(Reader, Protocol):
 def no_signal() -> SignalError:
     return SignalError(
         "The power does not follow the beam: the receiver hears only noise, or not the array.",
-        "Check that the transmitter is on and tuned, the RF cables, that the board latches its phases, and "
-        "that AGC is off. For a weak signal, raise receiver.window_s, or narrow the meter's bandwidth.",
+        "Check that the transmitter is on and tuned, the RF cables, that the board latches its phases, "
+        "that the receiver keeps still, and that AGC is off. For a weak signal, raise receiver.window_s, or "
+        "narrow the meter's bandwidth.",
     )
 
 

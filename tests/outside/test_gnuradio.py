@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import time
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
@@ -38,7 +39,7 @@ class AirToGnuRadio(Air):
 
     def change(self, codes=None, digital=None):
         super().change(codes, digital)
-        print(*self.fields([1e18])[0] / 20, file=self._process.stdin, flush=True)
+        print(time.monotonic(), *self.fields([1e18])[0] / 20, file=self._process.stdin, flush=True)
 
 
 @contextmanager

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 import nfhil
+from nfhil.sim.channel import moved
 from nfhil.sim.direct_rig import DirectRig
+from tests.engine.test_closed_loop import served
 from tests.model.test_manifold import table_text
-from tests.support import cli, spherical_wave, write_bench
+from tests.support import cli, small_bench, spherical_wave, write_bench
 
 WALK = {"link": "direct", "speed_m_s": 0.15, "still_s": 1.5}
 
@@ -136,9 +138,24 @@ def test_with_no_signal_it_gives_up_and_says_so():
 
 
 def test_the_command_tracks_over_the_wire():
-    done = cli("track", write_bench(simulation={"speed_m_s": 0.02, "still_s": 0}), "--seconds", 1, "--json")
+    # It only creeps, since on a busy machine the set-up may last for any time.
+    done = cli("track", write_bench(simulation={"speed_m_s": 0.001, "still_s": 0}), "--seconds", 1, "--json")
     last = [row for row in json.loads(done.stdout)["path"] if row["state"] == "locked"][-1]
-    assert last["angle_deg"] == pytest.approx(last["true_angle_deg"], abs=3)
+    assert last["angle_deg"] == pytest.approx(last["true_angle_deg"], abs=1.5)
+
+
+def test_a_receiver_that_is_carried_off_is_followed_over_the_wire():
+    bench, angles = small_bench(simulation={"at": [0, 0.6]}), iter(np.arange(0, 8.1, 0.4))
+    with served(bench) as lab:
+
+        def carry(progress):
+            if progress.stage == "locked":
+                if (angle := next(angles, None)) is None:
+                    raise KeyboardInterrupt
+                lab.air.carry(moved(bench, lab.air.channel, nfhil.Position(angle, 0.6)))
+
+        result = nfhil.track("served.toml", progress=carry)
+    assert result.path[-1]["angle_deg"] == pytest.approx(8, abs=3)
 
 
 def test_a_study_sets_it_beside_retraining():

@@ -76,7 +76,7 @@ def test_a_folder_that_is_no_run_is_refused():
 
 
 def test_watch_on_a_command_serves_while_it_runs_and_then_ends():
-    bench = write_bench(simulation={"speed_m_s": 0.01})
+    bench = write_bench(simulation={"speed_m_s": 0.001})
     with subprocess.Popen([*NFHIL, "track", bench, "--watch"], stderr=subprocess.PIPE, text=True) as command:
         try:
             port = int(re.search(r"127\.0\.0\.1:(\d+)", command.stderr.readline())[1])
