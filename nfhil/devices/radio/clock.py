@@ -131,9 +131,8 @@ class StreamClock:
         # Jitter can pass for a slope, but not in the least lags. Overflows raise those only now and then.
         by_thirds = self._errors_by_least_lag(parts=3)
         errors += [*by_thirds, float(np.median(self._errors_by_least_lag(parts=len(spans_s) // 3)))]
-        return abs(float(by_thirds.mean())) > share and all(
-            abs(error / typical - 1) < 0.5 for error in errors
-        )
+        all_agree = all(abs(error / typical - 1) < 0.5 for error in errors)
+        return all_agree and abs(float(by_thirds.mean())) > share
 
     def _errors_by_least_lag(self, parts: int, beyond: float = 0.0) -> Reals:
         """From each part of the record to the next, once an error of `beyond` is taken out."""
