@@ -29,6 +29,7 @@ class Desk:
         self.wave, self.lateness_s, self.epoch, self.slips_s = WAVE, 0.0, 0, ()
         self.faults, self.played, self.read_backs, self.is_reset = 0, 0, 0, False
         self.flowgraph_s, self.codes = 0.0, None
+        self.clock_offset_s = 5.0  # from the index to the host's clock
         self.queue_s = 0.0  # before a command reaches the board
         self.slowness_s = 0.0  # before its reply is heard
         self.acknowledged_s = self.asked_s = 0.0  # the latest beam, and whether it still holds
@@ -105,7 +106,7 @@ class Desk:
         return float(abs(self._samples(np.array([self.now_s + 0.02]))[0, 0]) ** 2)
 
     def pace(self):
-        slipping = len(self.slips_s), self.slips_s, 0.0, self.lateness_s
+        slipping = len(self.slips_s), self.slips_s, self.clock_offset_s, self.lateness_s
         return Pace(self.epoch, True, 1 / RATE_HZ, 0.001, *slipping)
 
     def rate_doubt(self):

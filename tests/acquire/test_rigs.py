@@ -52,9 +52,11 @@ def test_a_level_is_not_taken_across_a_reset(desk, rig):
 
 
 def test_a_stream_of_beams_leaves_out_what_a_reset_spoilt(desk, rig):
+    list(rig.read(desk.probes(1)))  # the first beam of a run is read back in any case
     desk.at_beam(5, desk.reset)
+    read_backs = desk.read_backs
     heard = list(rig.stream(iter(desk.probes())))
-    assert 8 <= len(heard) < 12
+    assert 8 <= len(heard) < 12 and desk.read_backs == read_backs + 1
     for beam, reading in heard:
         assert reading.power**0.5 == pytest.approx(abs(beam.weights[0] @ WAVE), abs=1e-3)
 
@@ -122,7 +124,7 @@ def test_a_meter_waits_its_settling_time_and_dates_its_reading(desk, to_flowgrap
     assert desk.read_rightly(rig, 1)[0].taken_s - began_s == pytest.approx(WIRE_S + wait_s + 0.0015)
 
 
-@pytest.mark.parametrize("turn", [0, 2.5])
+@pytest.mark.parametrize("turn", [0, 2.5, np.pi])
 def test_a_meters_phase_is_used_only_if_it_is_steady(desk, turn):
     desk.read_complex = lambda: desk.read_power() ** 0.5 * np.exp(1j * turn * desk.played)
     rig = desk.meter_rig()

@@ -36,6 +36,13 @@ def test_a_guard_that_was_measured_on_a_busy_computer_covers_a_late_latch_with_a
     desk.read_rightly(rig)
 
 
+def test_beams_are_held_longer_once_a_prompt_message_has_the_samples_dated_earlier(desk):
+    rig = prepared(desk)
+    desk.clock_offset_s, desk.delay_s = desk.clock_offset_s - 0.012, desk.delay_s - 0.012
+    assert rig.timekeeper.clock_correction_s(desk.pace()) == pytest.approx(0.012, abs=0.001)
+    desk.read_rightly(rig)
+
+
 def test_a_long_batch_hands_over_readings_while_it_goes_on(desk):
     rig = prepared(desk)
     before = desk.played
@@ -258,6 +265,14 @@ def test_unconfirmed_readings_are_thrown_out_if_the_radio_restarts(desk):
     desk.at_beam(5, epoch=1)
     with pytest.raises(Unconfirmed):
         desk.read_rightly(rig)
+
+
+def test_unconfirmed_readings_are_thrown_out_if_the_radio_restarts_in_the_final_check(desk):
+    rig = remembered(desk)
+    desk.read_rightly(rig)
+    desk.at_beam(4, epoch=1)
+    with pytest.raises(Unconfirmed):
+        desk.verify(rig)
 
 
 def test_another_board_on_the_same_port_is_not_remembered(desk):

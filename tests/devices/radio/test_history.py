@@ -63,10 +63,23 @@ def test_a_loss_that_the_index_hides_shows_in_the_end_time_and_then_as_a_slip():
     assert history.span(2.8 + DELAY, 0.01).samples[0, 0] == pytest.approx(2.8, abs=1e-3)
 
 
-def test_a_restart_starts_an_epoch():
+def test_each_restart_starts_an_epoch():
     history = feed(feed(IndexedHistory(RATE), 0, 1), 2, 3, lost_s=2)
     assert history.epoch == 1
     assert history.span(2.5 + DELAY, 0.01).samples[0, 0] == pytest.approx(2.5, abs=5e-4)
+    assert feed(history, 4, 5, lost_s=4).epoch == 2
+
+
+def test_a_window_shorter_than_an_item_gets_one():
+    assert len(feed(IndexedHistory(RATE), 0, 1).span(0.5, 1e-6).samples) == 1
+
+
+@pytest.mark.parametrize("offset_s", [-1000, 1000])
+def test_a_slip_is_followed_wherever_the_index_began(offset_s):
+    clock = StreamClock(RATE)
+    for taken_s in np.arange(0, 3, 0.005):
+        clock.observe(offset_s + 0.1 * (taken_s > 1), taken_s)
+    assert list(clock.slips_s) == [pytest.approx(0.1, abs=1e-3)]
 
 
 @pytest.mark.parametrize(
