@@ -211,6 +211,7 @@ def _journal(data: bytes) -> None:
     run = nfhil.load_run("run")
     array = run._bench.array
     records.presumption(journal), records.readings_are_void(journal), records.references(journal, array)
+    records.began_in_version_1(journal)
     assert len(run.powers) == len(run.weights) == len(run.times_s) <= data.count(b"\n")
     assert all(np.isfinite(column).all() for column in (run.powers, run.weights, run.times_s))
     assert (run.powers >= 0).all() and (run.codes <= len(array.shifter.states)).all()

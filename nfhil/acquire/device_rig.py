@@ -138,15 +138,15 @@ class DeviceRig(ABC):
         if self._levels.start is None and self.pair is not None:
             self._levels.start = Reference(self.pair.strong, self._level(self.pair.strong).power)
 
-    def rejoin(self, references: list[Reference]) -> None:
-        start, scale = self._levels.start, self._levels.scale
+    def rejoin(self, references: list[Reference], *, whole_band: bool = False) -> None:
+        start, self._levels.is_whole_band = self._levels.start, whole_band
         try:
             self._levels.match(references, self.level, "since the run stopped")
         except StartAgain:
             self._levels.start = start
             raise
-        if start is not None:
-            self._levels.start = start._replace(power=start.power * self._levels.scale / scale)
+        if start is not None:  # it was read on another scale
+            self._levels.start = Reference(start.beam, self.level(start.beam).power)
         for reference in references:
             self._levels.see(*reference)
 

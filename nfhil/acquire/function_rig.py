@@ -31,7 +31,7 @@ class RigWithoutDevices(ABC):
     @abstractmethod
     def level(self, beam: Beams) -> Level: ...
 
-    def rejoin(self, references: list[Reference]) -> None:
+    def rejoin(self, references: list[Reference], *, whole_band: bool = False) -> None:
         changes_db = (self.level(reference.beam).change_db(reference.power) for reference in references)
         if change_db := next(filter(None, changes_db), None):
             self.warnings.append(

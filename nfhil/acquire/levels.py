@@ -16,6 +16,7 @@ class Levels:
 
     def __init__(self, note: Note, warn: Callable[[str], None]) -> None:
         self.scale, self.restarts = 1.0, 0
+        self.is_whole_band = False  # readings take in all of a stream's noise, as the run's first ones did
         self.start: Reference | None = None  # a strong beam, from before the first reading
         self._strongest: Reference | None = None
         self._note, self._warn = note, warn
@@ -30,7 +31,8 @@ class Levels:
 
     def forget(self) -> None:
         """For a search that starts again."""
-        self.scale, self.start, self._strongest = 1.0, None, None
+        self.scale, self.is_whole_band = 1.0, False
+        self.new_scene()
 
     def new_scene(self) -> None:
         self.start = self._strongest = None

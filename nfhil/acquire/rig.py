@@ -119,8 +119,11 @@ class Rig(Reader, Protocol):
     def level(self, beam: Beams) -> Level:
         """Set-up readings of one beam."""
 
-    def rejoin(self, references: list[Reference]) -> None:
-        """Make the readings to come compare with those of an interrupted run, or warn, or start again."""
+    def rejoin(self, references: list[Reference], *, whole_band: bool = False) -> None:
+        """Make the readings to come compare with those of an interrupted run, or warn, or start again.
+
+        With `whole_band`, that run counted a stream's noise at every frequency.
+        """
 
     def verify(self, best: Beams, weak_beams: list[Beams], earlier_power: float | None) -> Level | None:
         """Show that `best` beats one of the weak beams, or raise. None if the rig takes no extra readings."""

@@ -17,7 +17,7 @@ from nfhil.inference.outcome import Outcome
 from nfhil.model.geometry import Position
 from nfhil.store import folder as folders
 from nfhil.store.plan import now
-from nfhil.store.records import presumption, read_records, readings_are_void, references
+from nfhil.store.records import began_in_version_1, presumption, read_records, readings_are_void, references
 from nfhil.store.result import Result
 from nfhil.strategies.protocol import Strategy
 from nfhil.strategies.runner import drive, one_thread
@@ -63,7 +63,7 @@ class _Search:
             return
         self._recorder.replay(read_records(journal, self._bench.array))
         warnings = len(rig.warnings)
-        rig.rejoin(references(journal, self._bench.array))
+        rig.rejoin(references(journal, self._bench.array), whole_band=began_in_version_1(journal))
         self._has_changed = len(rig.warnings) > warnings
 
     def _measure(self, rig: Rig) -> Result:

@@ -124,6 +124,12 @@ def presumption(path: Path) -> dict[str, float] | None:
     return presumed
 
 
+def began_in_version_1(path: Path) -> bool:
+    """Of the readings that stand. Version 1 read a stream's whole band, unless the bench gave a tone."""
+    firsts = [event for event in read_events(path) if event["event"] == "reading" and event.get("n") == 0]
+    return bool(firsts) and "taken" not in firsts[-1]
+
+
 def references(path: Path, array: FrontEnd) -> list[Reference]:
     """The two strongest readings, and the strongest of the last few, which shows a late loss of signal."""
     strongest: list[Record] = []

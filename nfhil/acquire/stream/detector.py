@@ -68,6 +68,14 @@ class Detector:
             return self._stated_tone_power(samples)  # narrower than a block's bins, so it hears less noise
         return float((power_of(samples) if bins.all() else kept).mean())
 
+    def power_left_out(self, samples: np.ndarray) -> float:
+        """The steady power at the frequencies that are not read, unless the bench chose those itself."""
+        blocking, size = self.signal.blocking, self.signal.blocking.samples
+        if len(samples) < size or self.signal.stated_hz is not None:
+            return 0.0
+        spectra = blocking.spectra(samples[: len(samples) // size * size].reshape(-1, size))
+        return float(np.median(powers_in(spectra, ~self._bins())))
+
     def _stated_tone_power(self, samples: np.ndarray) -> float:
         signal = self.signal
         sample_s = signal.blocking.block_s / signal.blocking.samples

@@ -187,7 +187,10 @@ class StreamRig(DeviceRig):
         self.timekeeper.await_verdict(span.lateness_s)
         self._require_current(self._stream.pace())
         digital = shot.beam.digital[0] if self._bench.route == "combine" else None
-        power = self._power(combined(span.samples, digital), shot.start_s)
+        samples = combined(span.samples, digital)
+        power = self._power(samples, shot.start_s)
+        if self._levels.is_whole_band:
+            power += self._detector.power_left_out(samples)
         if self._detector.has_met_interferer:
             self.warn(
                 "The tone wandered up to an interferer or the radio's DC offset, so some readings may be too "
