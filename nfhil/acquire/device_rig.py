@@ -15,7 +15,7 @@ from nfhil.acquire.rig import Level, Reading, Reference, StartAgain, Unconfirmed
 from nfhil.acquire.trial_beams import Pair
 from nfhil.bench.load import Bench
 from nfhil.codebook.beams import Beams
-from nfhil.devices.interfaces import Note, Spoilt
+from nfhil.devices.interfaces import InvalidReading, Note
 from nfhil.errors import SignalError
 
 CLIPPING = "The receiver clips, so strong beams read too low and look alike. Lower its gain, or the signal."
@@ -23,7 +23,7 @@ _SUSPECT_DB = 0.5  # slow AGC may leave no more of a trace than this
 
 
 class DeviceRig(ABC):
-    """The methods that a subclass adds give unscaled readings, and raise `Spoilt` to have them retaken."""
+    """The methods that a subclass adds give raw readings, and raise `InvalidReading` for a retake."""
 
     level_readings: int  # how many make a `Level`
     is_coherent = False
@@ -89,7 +89,7 @@ class DeviceRig(ABC):
                 for reading in map(self._scaled, self._sweep(beams[done:], careful=retakes > 0)):
                     yield replace(reading, retakes=retakes)
                     done, retakes = done + 1, 0
-            except Spoilt as reason:
+            except InvalidReading as reason:
                 retakes += 1
                 note_retake(reason, retakes, self._note)
                 self._must_read_back = True
@@ -107,7 +107,7 @@ class DeviceRig(ABC):
                     failures = 0
                     yield beam, self._scaled(reading)
                 return
-            except Spoilt as reason:
+            except InvalidReading as reason:
                 failures += 1
                 note_retake(reason, failures, self._note)
                 self._must_read_back = True

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from nfhil.devices.boards.driver import BoardDriver
-from nfhil.devices.interfaces import Note, Spoilt
+from nfhil.devices.interfaces import InvalidReading, Note
 from nfhil.errors import DeviceError
 
 Value = TypeVar("Value")
@@ -12,7 +12,7 @@ Value = TypeVar("Value")
 _TRIES = 6
 
 
-def note_retake(reason: Spoilt, failures: int, note: Note) -> None:
+def note_retake(reason: InvalidReading, failures: int, note: Note) -> None:
     """Raises if `failures` in a row are too many."""
     note("retake", {"cause": str(reason)})
     if failures >= _TRIES:
@@ -24,13 +24,13 @@ def retaking(action: Callable[[], Value], note: Note) -> Value:
     while True:
         try:
             return action()
-        except Spoilt as reason:
+        except InvalidReading as reason:
             failures += 1
             note_retake(reason, failures, note)
 
 
-def board_failed(board: BoardDriver, when: str = "during a reading") -> Spoilt:
-    return Spoilt(
+def board_failed(board: BoardDriver, when: str = "during a reading") -> InvalidReading:
+    return InvalidReading(
         f"The board may have lost its beam {when}. {board.last_fault}",
         "Check the board's power supply and cable; --verbose shows the bytes.",
     )

@@ -179,7 +179,7 @@ class Tour:
                 "weak": beam_fields(weak, 0),
                 "focused_power": rig.level(beams[0]).power,
             }
-        level = rig.verify(beam, [weak, array.spoil(beam)], None)
+        level = rig.verify(beam, [weak, array.null_beam(beam)], None)
         assert level is not None
         rig.leave(beam)  # which reads it back
         station.positioner.require_in_place()

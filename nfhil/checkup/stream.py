@@ -21,11 +21,11 @@ def check_radio(receiver: Receiver, opened_s: float, findings: Findings) -> None
     time.sleep(max(opened_s + _RATE_WATCH_S - time.perf_counter(), 0))
     receiver.settle()
     stated = f"; the bench says {settings.sample_rate_hz:,.0f}" if settings.sample_rate_hz else ""
-    rate, pace = f"{receiver.measured_rate_hz or 0:,.0f} items a second{stated}.", receiver.pace()
-    if receiver.rate_doubt():
+    rate, status = f"{receiver.measured_rate_hz or 0:,.0f} items a second{stated}.", receiver.status()
+    if receiver.rate_mismatch():
         findings.add(rate, "warning", "Set receiver.sample_rate_hz to the rate that the radio really has.")
-    elif pace.slips > 1:
-        lost = f"It overflows, and has lost up to {1000 * max(pace.slips_s):.0f} ms at a time."
+    elif status.slips > 1:
+        lost = f"It overflows, and has lost up to {1000 * max(status.slips_s):.0f} ms at a time."
         findings.add(f"{rate} {lost}", "warning", "That slows each reading. Lower the rate, or the load.")
     else:
         findings.add(rate)

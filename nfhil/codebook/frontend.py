@@ -122,7 +122,7 @@ class FrontEnd:
         codes[..., elements] = np.where(chosen == self.shifter.off_code, chosen, reversed_codes)
         return self.assemble(codes, beams.digital, normalise=False)
 
-    def spoil(self, beams: Beams) -> Beams:
+    def null_beam(self, beams: Beams) -> Beams:
         """The beams with every other element reversed, which puts a null where each peak was."""
         return self.reverse(beams, slice(1, None, 2))
 

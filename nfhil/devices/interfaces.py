@@ -114,7 +114,7 @@ class Holds(Protocol):
         """Stop a positioner's motion after a fault or Ctrl-C, and say so."""
 
 
-class Spoilt(Exception):
+class InvalidReading(Exception):
     """A reading cannot be trusted to belong to its beam, so it must be taken again.
 
     `remedy` is what to tell the user if that keeps happening.
@@ -125,11 +125,11 @@ class Spoilt(Exception):
         self.remedy = remedy
 
 
-class Uneven(Spoilt):
+class LateSamples(InvalidReading):
     """No message came promptly enough to show that a window ended before the next beam."""
 
 
-class Pace(NamedTuple):
+class StreamStatus(NamedTuple):
     """How a stream flows just now. docs/architecture.md has the timing diagram."""
 
     epoch: int  # rises at each restart, after which the delay and the gain may differ
@@ -162,16 +162,16 @@ class Blocks(NamedTuple):
 class Stream(Protocol):
     """Samples that run freely, and arrive late. Times are on `time.perf_counter`."""
 
-    def pace(self) -> Pace: ...
+    def status(self) -> StreamStatus: ...
 
-    def rate_doubt(self) -> str | None:
+    def rate_mismatch(self) -> str | None:
         """In words, if it runs at a slightly other rate than the bench says."""
 
     def settle(self) -> None:
         """Wait until it flows at its own pace, with any backlog drained."""
 
     def span(self, start_s: float, length_s: float, end_by_s: float = math.inf) -> Span:
-        """Wait for the samples from `start_s` on. Raises `Spoilt` if some may be newer than `end_by_s`."""
+        """Wait for the samples from `start_s` on. Raises `LateSamples` if some may be after `end_by_s`."""
 
     def span_if_complete(self, start_s: float, length_s: float, end_by_s: float) -> Span | None:
         """The same, with None in place of waiting."""

@@ -102,7 +102,7 @@ class _Search:
         assert evidence.weakest is not None
         with recorder.timed("final check"):
             recorder.announce("final check")
-            weak_beams = [evidence.weakest[1], self._bench.array.spoil(outcome.beam)]
+            weak_beams = [evidence.weakest[1], self._bench.array.null_beam(outcome.beam)]
             level = rig.verify(outcome.beam, weak_beams, outcome.power)
             change_db = level.change_db(outcome.power) if level and outcome.power is not None else 0.0
             if change_db < _LOST_BEAM_DB and not self._has_changed:

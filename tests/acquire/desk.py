@@ -12,7 +12,7 @@ from nfhil.acquire.beamformer import Beamformer
 from nfhil.acquire.meter.meter_rig import MeterRig
 from nfhil.acquire.stream.remembering_rig import RememberingRig
 from nfhil.devices.boards.driver import Latch
-from nfhil.devices.interfaces import Blocks, Pace, Span, Uneven
+from nfhil.devices.interfaces import Blocks, LateSamples, Span, StreamStatus
 from nfhil.devices.meters.driver import MeterDriver
 from tests.support import RADIO, small_bench, spherical_wave
 
@@ -105,11 +105,11 @@ class Desk:
         self.now_s += 0.003
         return float(abs(self._samples(np.array([self.now_s + 0.02]))[0, 0]) ** 2)
 
-    def pace(self):
+    def status(self):
         slipping = len(self.slips_s), self.slips_s, self.clock_offset_s, self.lateness_s
-        return Pace(self.epoch, True, 1 / RATE_HZ, 0.001, *slipping)
+        return StreamStatus(self.epoch, True, 1 / RATE_HZ, 0.001, *slipping)
 
-    def rate_doubt(self):
+    def rate_mismatch(self):
         return None
 
     def settle(self):
@@ -119,7 +119,7 @@ class Desk:
         """Late messages may hold samples that are newer than their dates by as much."""
         self.now_s = max(self.now_s, start_s + length_s)
         if (end_s := start_s + length_s + self.lateness_s) > end_by_s:
-            raise Uneven("The samples came too unevenly to be dated.")
+            raise LateSamples("The samples came too unevenly to be dated.")
         dates_s = start_s + self.lateness_s + np.arange(round(length_s * RATE_HZ)) / RATE_HZ
         return Span(self._samples(dates_s), end_s, self.lateness_s)
 
@@ -146,4 +146,4 @@ class Desk:
 
     def verify(self, rig, earlier_power=None):
         best = self.bench.array.realise(WAVE.conj())
-        return rig.verify(best, [self.bench.array.spoil(best)], earlier_power)
+        return rig.verify(best, [self.bench.array.null_beam(best)], earlier_power)

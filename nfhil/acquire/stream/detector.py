@@ -9,7 +9,7 @@ from nfhil.acquire.stream.bands import powers_in
 from nfhil.acquire.stream.rhythm import hit_by_noise, noise_floors
 from nfhil.acquire.stream.signal import Signal
 from nfhil.acquire.stream.spectrum import TONE_HALF_WIDTH, Bins, around, power_of, tone_power
-from nfhil.devices.interfaces import Spoilt
+from nfhil.devices.interfaces import InvalidReading
 from nfhil.model.types import Reals
 
 _REACH_BINS, _REACH_BINS_PER_S = 3, 20  # how far a tone is sought from where it was last heard
@@ -111,7 +111,7 @@ class Detector:
         is_clean = ~hit_by_noise(powers_in(spectra, bins), floors, self._floor, bins, quiet)
         if is_clean.mean() < 0.25:
             self._floor *= 2  # if the noise stays up, it is no burst
-            raise Spoilt(
+            raise InvalidReading(
                 "A burst of noise covered the reading.", "Silence its source, or raise receiver.window_s."
             )
         self._floor += 0.2 * (float(np.median(floors[is_clean])) - self._floor)

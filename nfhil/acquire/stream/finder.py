@@ -28,7 +28,7 @@ _LISTEN_S = 1.5  # for a transmitter whose packets are rarer than the beams of a
 
 
 class SignalFinder:
-    """Its methods raise `Spoilt` if a device fails while they run."""
+    """Its methods raise `InvalidReading` if a device fails while they run."""
 
     def __init__(
         self, bench: Bench, beamformer: Beamformer, stream: Stream, settings: ReceiverSettings
@@ -67,7 +67,7 @@ class SignalFinder:
         # A slow average in a flowgraph sags too, so it takes a longer test to name AGC.
         if self._gain_tested_at is None and sags(recording):
             self.require_fixed_gain(pair, effort.horizon_s)
-        found = survey(recording, self._settings, self._stream.pace())
+        found = survey(recording, self._settings, self._stream.status())
         if extra_s and found is not None and found.timing.earliest_s > effort.horizon_s:
             found = None
         self._unseen_since_s = began_s if found is None else -math.inf

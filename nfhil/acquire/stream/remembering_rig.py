@@ -21,7 +21,7 @@ from nfhil.acquire.stream.survey import Survey, Timing
 from nfhil.acquire.trial_beams import Pair
 from nfhil.bench.load import Bench
 from nfhil.codebook.beams import Beams
-from nfhil.devices.interfaces import Note, Spoilt, Stream
+from nfhil.devices.interfaces import InvalidReading, Note, Stream
 from nfhil.devices.radio.settings import ReceiverSettings
 
 _MOST_ON_PROBATION = 64  # readings: as many as take about as long as a set-up
@@ -82,7 +82,7 @@ class RememberingRig(StreamRig):
     def _power(self, samples: np.ndarray, moment_s: float) -> float:
         try:
             power = super()._power(samples, moment_s)
-        except Spoilt:  # the noise is not as it was, which AGC would explain as well as a burst
+        except InvalidReading:  # the noise is not as it was, which AGC would explain as well as a burst
             if self._probation is not None:
                 self._end_probation(None)
             raise
@@ -120,10 +120,10 @@ class RememberingRig(StreamRig):
             raise Unconfirmed
 
     def _confirms(self, found: Survey, windows: list[_Window]) -> bool:
-        keeper, pace = self.timekeeper, self._stream.pace()
-        if not keeper.is_current(pace):
+        keeper, status = self.timekeeper, self._stream.status()
+        if not keeper.is_current(status):
             return False
-        used = Timing(keeper.timing.guard_s - keeper.clock_correction_s(pace), keeper.timing.earliest_s)
+        used = Timing(keeper.timing.guard_s - keeper.clock_correction_s(status), keeper.timing.earliest_s)
         return _gates_as_strictly(used, self.signal.window_s, found) and _read_alike(windows, found)
 
 
@@ -136,7 +136,7 @@ def _read_alike(windows: list[_Window], found: Survey) -> bool:
     detector = Detector(found.signal, -windows[-1].moment_s - 1)
     try:
         again = np.sqrt([detector.power(window.samples, -window.moment_s) for window in reversed(windows)])
-    except Spoilt:
+    except InvalidReading:
         return False
     first = np.sqrt([window.power for window in reversed(windows)])
     return bool((abs(again - first) <= _AGREEMENT * again.max()).all())

@@ -24,7 +24,7 @@ from nfhil.acquire.stream.timekeeper import Timekeeper
 from nfhil.acquire.trial_beams import Pair
 from nfhil.bench.load import Bench
 from nfhil.codebook.beams import Beams
-from nfhil.devices.interfaces import Note, Pace, Span, Spoilt, Stream, Uneven
+from nfhil.devices.interfaces import InvalidReading, LateSamples, Note, Span, Stream, StreamStatus
 from nfhil.devices.radio.settings import ReceiverSettings
 
 _OVERDUE_S = 0.5
@@ -69,7 +69,7 @@ class StreamRig(DeviceRig):
         return self._detector.signal
 
     def prepare(self) -> None:
-        if not (self._is_ready and self.timekeeper.is_current(self._stream.pace())):
+        if not (self._is_ready and self.timekeeper.is_current(self._stream.status())):
             retaking(self._set_up, self._note)
 
     def _set_up(self) -> None:
@@ -83,7 +83,7 @@ class StreamRig(DeviceRig):
         self._adopt(signal)
         self._levels.after_restart(self._level, has_moved=_is_another(old_pair, self.pair))
         self._note_starting_level()
-        self._require_current(self._stream.pace())
+        self._require_current(self._stream.status())
         self._is_ready = True
 
     def _adopt(self, signal: Signal, *, remembered: bool = False) -> None:
@@ -121,12 +121,12 @@ class StreamRig(DeviceRig):
 
     @property
     def _can_overlap(self) -> bool:
-        return self._stream.pace().is_indexed and self._bench.route != "flowgraph"
+        return self._stream.status().is_indexed and self._bench.route != "flowgraph"
 
     def _widening(self, beams: Iterable[Beams]) -> Iterator[Reading]:
         try:
             yield from self._overlapped(beams)
-        except Uneven:
+        except LateSamples:
             self._hold_margin_s = min(2 * self._hold_margin_s, _MAX_HOLD_MARGIN_S)
             raise
 
@@ -137,16 +137,16 @@ class StreamRig(DeviceRig):
                 self._hold(waiting[-1], ask=self._always_reads_back)
             faults = self._board.faults
             latch = self._beamformer.play(beam, verify=self._must_read_back)
-            self._must_read_back, pace = False, self._stream.pace()
+            self._must_read_back, status = False, self._stream.status()
             if waiting and self._board.faults != faults:
                 raise board_failed(self._board)
-            least_lag_s = self._least_lag_s(pace)
+            least_lag_s = self._least_lag_s(status)
             if waiting:
                 waiting[-1].end_by_s = latch.sent_s + least_lag_s
             start_s = self.timekeeper.timing.window_start_s(latch)
             # Samples are later than their dates by what was lost lately, and by what may be lost next.
             margin_s = (
-                self._hold_margin_s + pace.item_s + pace.lateness_s + self.timekeeper.routine_slip_s / 2
+                self._hold_margin_s + status.item_s + status.lateness_s + self.timekeeper.routine_slip_s / 2
             )
             waiting.append(_Shot(beam, start_s, start_s + self.signal.window_s + margin_s - least_lag_s))
             while len(waiting) > 1 and (reading := self._collect_if_due(waiting[0])):
@@ -158,13 +158,13 @@ class StreamRig(DeviceRig):
         self._hold(waiting[-1], ask=True)
         yield from map(self._collect, waiting)
 
-    def _least_lag_s(self, pace: Pace) -> float:
+    def _least_lag_s(self, status: StreamStatus) -> float:
         """How long after a beam is sent the samples are sure not to show it yet."""
         keeper = self.timekeeper
         if self._settings.guard_s is not None:
             return keeper.timing.earliest_s
         wire_overlap_s = min(self._board.quickest_s / 2, _MAX_WIRE_OVERLAP_S)
-        return keeper.timing.earliest_s + wire_overlap_s - keeper.clock_correction_s(pace)
+        return keeper.timing.earliest_s + wire_overlap_s - keeper.clock_correction_s(status)
 
     def _hold(self, shot: _Shot, *, ask: bool) -> None:
         if (early_s := shot.release_s - time.perf_counter()) > 0:
@@ -185,7 +185,7 @@ class StreamRig(DeviceRig):
 
     def _reading(self, shot: _Shot, span: Span) -> Reading:
         self.timekeeper.await_verdict(span.lateness_s)
-        self._require_current(self._stream.pace())
+        self._require_current(self._stream.status())
         digital = shot.beam.digital[0] if self._bench.route == "combine" else None
         samples = combined(span.samples, digital)
         power = self._power(samples, shot.start_s)
@@ -203,14 +203,14 @@ class StreamRig(DeviceRig):
     def _power(self, samples: np.ndarray, moment_s: float) -> float:
         return self._detector.power(samples, moment_s)
 
-    def _require_current(self, pace: Pace) -> None:
-        if not self.timekeeper.is_current(pace):
-            raise Spoilt("The radio restarted, or lost samples.")
+    def _require_current(self, status: StreamStatus) -> None:
+        if not self.timekeeper.is_current(status):
+            raise InvalidReading("The radio restarted, or lost samples.")
 
     def _repeat(self, beam: Beams, count: int) -> list[Reading]:
         latch, timing = self._beamformer.keep_or_play(beam), self.timekeeper.timing
         first_s = max(timing.window_start_s(latch), time.perf_counter())  # a beam may have been on for long
-        starts_s = first_s + np.arange(count) * max(self.signal.window_s, self._stream.pace().item_s)
+        starts_s = first_s + np.arange(count) * max(self.signal.window_s, self._stream.status().item_s)
         return [self._collect(_Shot(beam, start_s)) for start_s in starts_s]
 
     def _confirm(self, best: Beams, weak_beams: list[Beams]) -> None:
@@ -220,7 +220,7 @@ class StreamRig(DeviceRig):
             tones_hz is None
             or CLIPPING in self.warnings  # a harmonic may then follow the beam better than the tone
             or self.signal.tone_hz is None
-            or not self.timekeeper.is_current(self._stream.pace())
+            or not self.timekeeper.is_current(self._stream.status())
         ):
             return
         followed_hz = self._detector.tone_hz
@@ -237,13 +237,13 @@ class StreamRig(DeviceRig):
             )
 
     def _warn_of_rate(self) -> None:
-        if doubt := self._stream.rate_doubt():
+        if doubt := self._stream.rate_mismatch():
             self.warnings = [warning for warning in self.warnings if "sample_rate_hz" not in warning]
             self.warn(doubt)
 
     def require_fixed_gain(self, strong: Beams) -> None:
         weak = (
-            self._bench.array.spoil(strong)
+            self._bench.array.null_beam(strong)
             if self.pair is None or strong is not self.pair.strong
             else self.pair.weak
         )

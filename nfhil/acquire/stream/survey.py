@@ -11,7 +11,7 @@ from nfhil.acquire.stream.signal import Signal
 from nfhil.acquire.stream.spectrum import TONE_HALF_WIDTH, around
 from nfhil.acquire.stream.switching import Recording
 from nfhil.devices.boards.driver import Latch
-from nfhil.devices.interfaces import Pace
+from nfhil.devices.interfaces import StreamStatus
 from nfhil.devices.radio.settings import ReceiverSettings
 
 _MARGIN_S = 0.0005
@@ -46,18 +46,18 @@ class Survey:
     timing: Timing
 
 
-def survey(recording: Recording, settings: ReceiverSettings, pace: Pace) -> Survey | None:
+def survey(recording: Recording, settings: ReceiverSettings, status: StreamStatus) -> Survey | None:
     """None if no part of the stream followed the beams."""
     order = np.arange(len(recording.acknowledged)) % 2
     candidates = ranked_candidates(recording, order, settings.tone_hz)[:_CANDIDATES_TRIED]
-    found = next(filter(None, (_survey_of(recording, each, settings, pace) for each in candidates)), None)
+    found = next(filter(None, (_survey_of(recording, each, settings, status) for each in candidates)), None)
     if found is None or settings.tone_hz is None or not recording.blocking.is_spectral:
         return found
-    return _with_stated_tone(found, recording, settings, pace)
+    return _with_stated_tone(found, recording, settings, status)
 
 
 def _survey_of(
-    recording: Recording, chosen: Candidate, settings: ReceiverSettings, pace: Pace
+    recording: Recording, chosen: Candidate, settings: ReceiverSettings, status: StreamStatus
 ) -> Survey | None:
     band = describe_band(recording, chosen)
     powers, floor = powers_in(recording.spectra, band.bins), None
@@ -70,7 +70,7 @@ def _survey_of(
     if (edges := find_edges(trace)) is None:
         return None
     signal = Signal(recording.blocking, band, quiet, floor, rhythm, max(settings.reading_s, rhythm.window_s))
-    return Survey(signal, _timing(edges, rhythm, recording, pace))
+    return Survey(signal, _timing(edges, rhythm, recording, status))
 
 
 def quiet_bins(band: Band) -> np.ndarray:
@@ -78,11 +78,11 @@ def quiet_bins(band: Band) -> np.ndarray:
     return ~band.bins & ~band.foreign & (band.strong < 1.5 * band.weak)
 
 
-def _timing(edges: Edges, rhythm: Rhythm, recording: Recording, pace: Pace) -> Timing:
+def _timing(edges: Edges, rhythm: Rhythm, recording: Recording, status: StreamStatus) -> Timing:
     def seconds(steps: float) -> float:
         return steps * recording.step_s - recording.lead_s
 
-    margin_s = _MARGIN_S + pace.item_s + (0 if pace.is_indexed else _ARRIVAL_MARGIN_S + pace.item_s)
+    margin_s = _MARGIN_S + status.item_s + (0 if status.is_indexed else _ARRIVAL_MARGIN_S + status.item_s)
     lateness_s = float(recording.lateness_s[: max(int(recording.acknowledged[-1] + edges.latest), 1)].max())
     round_trips_s = (recording.acknowledged[1:] - recording.released[:-1]) * recording.step_s
     # A busy computer hears every acknowledgement late, so the edges seem early. Their scatter shows how late.
@@ -99,7 +99,9 @@ def _timing(edges: Edges, rhythm: Rhythm, recording: Recording, pace: Pace) -> T
     )
 
 
-def _with_stated_tone(found: Survey, recording: Recording, settings: ReceiverSettings, pace: Pace) -> Survey:
+def _with_stated_tone(
+    found: Survey, recording: Recording, settings: ReceiverSettings, status: StreamStatus
+) -> Survey:
     """The bench's tone_hz wins if something there follows the beam, and is not just the skirt of a tone."""
     assert settings.tone_hz is not None
     blocking, band = recording.blocking, found.signal.band
@@ -115,10 +117,10 @@ def _with_stated_tone(found: Survey, recording: Recording, settings: ReceiverSet
     if excess[bins].mean() < _LEAKAGE * excess[band.bins].mean():
         return found
     own = _survey_of(
-        recording, fitted(recording, bins, np.arange(len(recording.acknowledged)) % 2), settings, pace
+        recording, fitted(recording, bins, np.arange(len(recording.acknowledged)) % 2), settings, status
     )
     if own is not None and own.signal.band.tones_hz is not None and band.tones_hz is None:
-        return _with_stated_tone(own, recording, settings, pace)
+        return _with_stated_tone(own, recording, settings, status)
     if own is None:
         return found
     return replace(

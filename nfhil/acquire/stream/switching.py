@@ -12,7 +12,7 @@ from nfhil.acquire.stream.edges import Trace
 from nfhil.acquire.stream.spectrum import Blocking, combined
 from nfhil.codebook.beams import Beams
 from nfhil.devices.boards.driver import Latch
-from nfhil.devices.interfaces import Spoilt, Stream
+from nfhil.devices.interfaces import InvalidReading, Stream
 from nfhil.devices.radio.settings import ReceiverSettings
 from nfhil.model.types import Reals
 
@@ -60,22 +60,22 @@ class Switcher:
 
     def blocking(self, block_scale: int = 1) -> tuple[Blocking, float]:
         """The blocks, and the time from the start of one to the next."""
-        settings, pace, per_item = self._settings, self._stream.pace(), self._samples_per_item
-        step_s = block_scale * max(settings.reading_s / _STEPS_PER_WINDOW, pace.item_s)
-        if not pace.is_indexed:
+        settings, status, per_item = self._settings, self._stream.status(), self._samples_per_item
+        step_s = block_scale * max(settings.reading_s / _STEPS_PER_WINDOW, status.item_s)
+        if not status.is_indexed:
             return Blocking(_FEWEST_SAMPLES * per_item, step_s, is_spectral=False), step_s
-        sample_s = pace.item_s / per_item
+        sample_s = status.item_s / per_item
         is_spectral = settings.is_iq and settings.reading_s >= 2 * _FEWEST_SAMPLES * sample_s
         wanted = max(step_s / sample_s, _FEWEST_SAMPLES if is_spectral else 1)
         items = max(round(min(wanted, _MOST_SAMPLES * block_scale) / per_item), 1)
-        block_s = items * pace.item_s
+        block_s = items * status.item_s
         return Blocking(items * per_item, block_s, is_spectral), max(step_s, block_s)
 
     def record(self, beams: Beams, effort: Effort, dwell_share: float = 1.0) -> Recording:
-        """Raises `Spoilt` if a device fails meanwhile. The beams must share their digital weights."""
-        stream, board, pace = self._stream, self._beamformer.board, self._stream.pace()
+        """Raises `InvalidReading` if a device fails meanwhile. The beams must share their digital weights."""
+        stream, board, status = self._stream, self._beamformer.board, self._stream.status()
         blocking, step_s = self.blocking(effort.block_scale)
-        dwell_s = max(dwell_share * max(effort.dwell_s, 12 * step_s), (1 + 2 * dwell_share) * pace.burst_s)
+        dwell_s = max(dwell_share * max(effort.dwell_s, 12 * step_s), (1 + 2 * dwell_share) * status.burst_s)
         digital = beams.digital[0] if self._combines else None
         spectra: list[Reals] = []
         lateness_s: list[Reals] = []
@@ -110,7 +110,7 @@ class Switcher:
             if not number:  # a fault before the first beam spoils nothing
                 # A beam can show before its acknowledgement: the board latches earlier, and a flowgraph with
                 # a simulated source changes a whole burst at once.
-                faults, start_s = board.faults, latches[0].sent_s - pace.burst_s - _SLOWER_REPLY_S
+                faults, start_s = board.faults, latches[0].sent_s - status.burst_s - _SLOWER_REPLY_S
             read_while_waiting(latches[-1].acknowledged_s + dwell_s * dwells[number % len(dwells)])
         released_s = [*(latch.sent_s for latch in latches[1:]), time.perf_counter()]
         if board.faults != faults or not board.still_holds(beams[len(beams) - 1]):
@@ -118,10 +118,12 @@ class Switcher:
         end_s = released_s[-1] + effort.horizon_s + 4 * step_s
         read_while_waiting(end_s)
         read_until(end_s)
-        if stream.pace().epoch != pace.epoch:
-            raise Spoilt("The radio restarted while its delay was measured.", "Keep the flowgraph running.")
+        if stream.status().epoch != status.epoch:
+            raise InvalidReading(
+                "The radio restarted while its delay was measured.", "Keep the flowgraph running."
+            )
         if np.isnan(joined := np.concatenate(spectra))[:, 0].mean() > 0.5:
-            raise Spoilt("The radio lost most of its samples while its delay was measured.")
+            raise InvalidReading("The radio lost most of its samples while its delay was measured.")
         lead_s = latches[0].acknowledged_s - start_s
         moments = (
             np.array([[latch.acknowledged_s for latch in latches], released_s]) - lead_s - start_s

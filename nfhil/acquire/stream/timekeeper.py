@@ -12,7 +12,7 @@ from nfhil.acquire.stream.survey import Survey, Timing
 from nfhil.acquire.trial_beams import Pair, trial_beams
 from nfhil.bench.load import Bench
 from nfhil.codebook.beams import Beams
-from nfhil.devices.interfaces import Note, Pace, Spoilt, Stream
+from nfhil.devices.interfaces import InvalidReading, Note, Stream, StreamStatus
 from nfhil.devices.radio.clock import SLIP_PROOF_S, SMALLEST_SLIP_S
 from nfhil.devices.radio.settings import ReceiverSettings
 from nfhil.errors import SignalError
@@ -32,54 +32,56 @@ class Timekeeper:
         self.found: Survey | None = None  # None also if a stated guard lets a run go on without a signal
         self.timing = Timing(self._stated_s or 0.0)  # what readings go by
         self.routine_slip_s = 0.0  # losses up to this size have proved to leave the delay as it was
-        self._pace: Pace | None = None  # when the delay was last measured
+        self._status: StreamStatus | None = None  # when the delay was last measured
         self._measured_s = 0.0
 
-    def is_current(self, pace: Pace) -> bool:
+    def is_current(self, status: StreamStatus) -> bool:
         """False once the stream has restarted or slipped, since its delay and gain may then differ."""
-        if self._pace is None or pace.epoch != self._pace.epoch:
+        if self._status is None or status.epoch != self._status.epoch:
             return False
-        return _largest_slip_s(self._pace, pace) <= self.routine_slip_s
+        return _largest_slip_s(self._status, status) <= self.routine_slip_s
 
-    def clock_correction_s(self, pace: Pace) -> float:
+    def clock_correction_s(self, status: StreamStatus) -> float:
         """If every message was late while the delay was measured, samples are since dated earlier by this."""
-        assert self._pace is not None
+        assert self._status is not None
         drift_s = _CRYSTAL_DRIFT * (time.perf_counter() - self._measured_s)
-        return min(max(self._pace.clock_offset_s - pace.clock_offset_s - drift_s, 0), _MAX_CLOCK_CORRECTION_S)
+        return min(
+            max(self._status.clock_offset_s - status.clock_offset_s - drift_s, 0), _MAX_CLOCK_CORRECTION_S
+        )
 
     def await_verdict(self, lateness_s: float) -> None:
         """Samples this late may come from a radio that has restarted. Wait until the stream shows if so."""
-        tolerated_s, slips = SMALLEST_SLIP_S + 3 * self.routine_slip_s, self._stream.pace().slips
+        tolerated_s, slips = SMALLEST_SLIP_S + 3 * self.routine_slip_s, self._stream.status().slips
         deadline = time.perf_counter() + 1.5 * SLIP_PROOF_S
         while lateness_s > tolerated_s and time.perf_counter() < deadline:
-            pace = self._stream.pace()
-            if pace.lateness_s <= tolerated_s or pace.slips != slips or not self.is_current(pace):
+            status = self._stream.status()
+            if status.lateness_s <= tolerated_s or status.slips != slips or not self.is_current(status):
                 return
             time.sleep(0.005)
 
     def measure(self) -> None:
-        """Raises `Spoilt` if a device fails meanwhile."""
+        """Raises `InvalidReading` if a device fails meanwhile."""
         self._stream.settle()
-        pace, started_s, before = self._stream.pace(), time.perf_counter(), self.found
+        status, started_s, before = self._stream.status(), time.perf_counter(), self.found
         found = self.find()
         if found is None and self._stated_s is None:
             raise self._lost_signal()
         if found is not None:
             found = self._with_flowgraph(found)
             self._require_stated_guard_covers(found.timing)
-        if self._pace is not None and pace.epoch == self._pace.epoch:
-            self._trust_slip(_largest_slip_s(self._pace, pace), before, found)
-        self.found, self._pace, self._measured_s = found, pace, started_s
+        if self._status is not None and status.epoch == self._status.epoch:
+            self._trust_slip(_largest_slip_s(self._status, status), before, found)
+        self.found, self._status, self._measured_s = found, status, started_s
         if self._stated_s is not None:
-            self.timing = Timing(self._stated_s, earliest_s=-pace.burst_s)
+            self.timing = Timing(self._stated_s, earliest_s=-status.burst_s)
         elif found is not None:
             self.timing = found.timing
 
     def find(self) -> Survey | None:
         """None only if no beam showed, and the radio lost no more samples than it routinely may."""
-        before, found = self._stream.pace(), self.finder.find()
-        if found is None and _largest_slip_s(before, self._stream.pace()) > _LONGEST_ROUTINE_SLIP_S:
-            raise Spoilt(
+        before, found = self._stream.status(), self.finder.find()
+        if found is None and _largest_slip_s(before, self._stream.status()) > _LONGEST_ROUTINE_SLIP_S:
+            raise InvalidReading(
                 "The radio stopped for a while as its signal was sought.", "Keep the flowgraph running."
             )
         return found
@@ -88,10 +90,10 @@ class Timekeeper:
         """In place of `measure`, for a caller that knows the bench, or will confirm this."""
         self._stream.settle()
         self.found, self.timing = found, found.timing
-        self._pace, self._measured_s = self._stream.pace(), time.perf_counter()
+        self._status, self._measured_s = self._stream.status(), time.perf_counter()
 
     def forget(self) -> None:
-        self.found = self._pace = None
+        self.found = self._status = None
 
     def _trust_slip(self, slip_s: float, before: Survey | None, after: Survey | None) -> None:
         """A radio that overflows does so again and again. A delay that grew would not shrink, so if some
@@ -140,8 +142,8 @@ class Timekeeper:
 
     def _require_guard_covers(self, found: Timing) -> None:
         self._require_stated_guard_covers(found)
-        if found.late_edge_s > self.timing.guard_s and self.is_current(self._stream.pace()):
-            self._pace = None
+        if found.late_edge_s > self.timing.guard_s and self.is_current(self._stream.status()):
+            self._status = None
             raise StartAgain(
                 f"The radio's delay grew to {1000 * found.guard_s:.0f} ms during the run, so some readings "
                 "may belong to earlier beams.",
@@ -157,6 +159,6 @@ class Timekeeper:
             )
 
 
-def _largest_slip_s(since: Pace, pace: Pace) -> float:
-    count = pace.slips - since.slips
-    return max(pace.slips_s[-count:]) if count > 0 else 0.0
+def _largest_slip_s(since: StreamStatus, status: StreamStatus) -> float:
+    count = status.slips - since.slips
+    return max(status.slips_s[-count:]) if count > 0 else 0.0

@@ -10,7 +10,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from nfhil.devices.interfaces import Blocks, Pace, Span, Spoilt
+from nfhil.devices.interfaces import Blocks, InvalidReading, Span, StreamStatus
 from nfhil.devices.radio.clock import StreamClock
 from nfhil.devices.radio.decoder import Block
 
@@ -65,8 +65,8 @@ class History:
     def _burst_s(self) -> float:
         return statistics.median_low(self._silences_s) if self._silences_s else 0.0
 
-    def pace(self) -> Pace:
-        return Pace(self.epoch, False, self._burst_s, self._burst_s)
+    def status(self) -> StreamStatus:
+        return StreamStatus(self.epoch, False, self._burst_s, self._burst_s)
 
     def add(self, block: Block, arrival_s: float) -> None:
         silence_s = arrival_s - self.last_arrival_s
@@ -82,7 +82,7 @@ class History:
             return None
         span, is_whole = found
         if not is_whole:
-            raise Spoilt("The radio paused.")
+            raise InvalidReading("The radio paused.")
         return span
 
     def blocks(self, start_s: float, step_s: float, count: int, items: int) -> Blocks | None:
@@ -108,7 +108,7 @@ class History:
     def _require_remembered(self, start_s: float) -> None:
         if start_s < self._forgotten_until_s:
             kept_s = self.last_arrival_s - self._packets[0].arrival_s
-            raise Spoilt(
+            raise InvalidReading(
                 f"nfhil fell behind the radio: it keeps {kept_s:.1f} s of this stream, and needed "
                 "older samples.",
                 "Decimate in the flowgraph, shorten receiver.window_s, or lower the computer's load.",
@@ -152,10 +152,10 @@ class IndexedHistory(History):
     def measured_rate_hz(self) -> float | None:
         return self.clock.measured_rate_hz
 
-    def pace(self) -> Pace:
+    def status(self) -> StreamStatus:
         clock = self.clock
         slipping = clock.slips, tuple(clock.slips_s), clock.anchor_s - clock.slipped_s, clock.lateness_s
-        return Pace(self.epoch, True, 1 / clock.rate_hz, self._burst_s, *slipping)
+        return StreamStatus(self.epoch, True, 1 / clock.rate_hz, self._burst_s, *slipping)
 
     def add(self, block: Block, arrival_s: float) -> None:
         clock, end = self.clock, block.offset + len(block.items)
@@ -188,7 +188,7 @@ class IndexedHistory(History):
         packets = [self._packets[place] for place in range(low, high)]
         parts = [each.items[max(first - each.offset, 0) : max(stop - each.offset, 0)] for each in packets]
         if sum(map(len, parts)) != stop - first or not all(packet.follows_on for packet in packets[1:]):
-            raise Spoilt("The radio dropped samples.")
+            raise InvalidReading("The radio dropped samples.")
         lateness_s = self._lateness_s(high - 1)
         return Span(np.concatenate(parts), stop / rate_hz + packets[-1].anchor_s + lateness_s, lateness_s)
 

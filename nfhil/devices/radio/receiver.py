@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from nfhil.devices.interfaces import Blocks, Pace, Span, Spoilt, Uneven
+from nfhil.devices.interfaces import Blocks, InvalidReading, LateSamples, Span, StreamStatus
 from nfhil.devices.radio.clipping import ClippingWatch
 from nfhil.devices.radio.decoder import MessageDecoder, StreamDecoder
 from nfhil.devices.radio.faults import BadMessage
@@ -48,9 +48,9 @@ class Receiver:
     def snapshot(self) -> dict[str, Any]:
         return self.settings.model_dump(exclude_none=True)
 
-    def pace(self) -> Pace:
+    def status(self) -> StreamStatus:
         with self._changed:
-            pace = self._history.pace()
+            pace = self._history.status()
         # Without tags, a flowgraph that is restarted shows only by its connection.
         return pace._replace(epoch=pace.epoch + self._listener.disconnections)
 
@@ -59,7 +59,7 @@ class Receiver:
         with self._changed:
             return self._history.measured_rate_hz
 
-    def rate_doubt(self) -> str | None:
+    def rate_mismatch(self) -> str | None:
         with self._changed:
             clock = self._history.clock
             return str(self._wrong_rate()) if clock and clock.rate_is_off_by(_NAMED_RATE_ERROR) else None
@@ -89,7 +89,7 @@ class Receiver:
         if span.end_s <= end_by_s:
             return self._converted(span)
         if (proven := self._poll(if_in_time, _PROMPT_MESSAGE_PATIENCE_S)) is None:
-            raise Uneven("The samples came too unevenly to be dated.")
+            raise LateSamples("The samples came too unevenly to be dated.")
         return self._converted(proven)
 
     def blocks(self, start_s: float, step_s: float, count: int, items: int) -> Blocks:
@@ -115,7 +115,7 @@ class Receiver:
         def has_come() -> bool:
             nonlocal found
             if self._history.epoch != epoch:
-                raise Spoilt("The radio restarted.", "Keep the flowgraph running.")
+                raise InvalidReading("The radio restarted.", "Keep the flowgraph running.")
             found = look()
             return found is not None
 

@@ -8,11 +8,11 @@ from nfhil.acquire.stream.detector import Detector
 from nfhil.acquire.stream.spectrum import Blocking
 from nfhil.acquire.stream.survey import survey
 from nfhil.acquire.stream.switching import Recording
-from nfhil.devices.interfaces import Pace, Spoilt
+from nfhil.devices.interfaces import InvalidReading, StreamStatus
 from nfhil.devices.radio.settings import ReceiverSettings
 
 RATE, WIRE_S, LEAD_S = 200_000, 0.016, 0.03
-PACE = Pace(0, True, 1 / RATE, 0.001)
+PACE = StreamStatus(0, True, 1 / RATE, 0.001)
 
 
 def decibels(level_db):
@@ -98,6 +98,6 @@ class Scene:
             samples = self.hear(np.full(round(signal.window_s * RATE), amplitudes[len(found)]))
             try:
                 found.append(np.sqrt(detector.power(samples, self.now_s)))
-            except Spoilt:
+            except InvalidReading:
                 continue
         return np.array(found)

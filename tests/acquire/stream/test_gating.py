@@ -39,7 +39,7 @@ def test_a_guard_that_was_measured_on_a_busy_computer_covers_a_late_latch_with_a
 def test_beams_are_held_longer_once_a_prompt_message_has_the_samples_dated_earlier(desk):
     rig = prepared(desk)
     desk.clock_offset_s, desk.delay_s = desk.clock_offset_s - 0.012, desk.delay_s - 0.012
-    assert rig.timekeeper.clock_correction_s(desk.pace()) == pytest.approx(0.012, abs=0.001)
+    assert rig.timekeeper.clock_correction_s(desk.status()) == pytest.approx(0.012, abs=0.001)
     desk.read_rightly(rig)
 
 
@@ -198,7 +198,7 @@ def test_a_tone_that_moved_by_a_bin_or_two_has_not_jumped(desk):
 def test_only_the_latest_doubt_about_the_sample_rate_is_told(desk):
     rig = prepared(desk)
     for doubt in ("sample_rate_hz is 1% off.", "sample_rate_hz is 2% off."):
-        desk.rate_doubt = lambda doubt=doubt: doubt
+        desk.rate_mismatch = lambda doubt=doubt: doubt
         desk.verify(rig)
     assert rig.warnings == ["sample_rate_hz is 2% off."]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from nfhil.devices.interfaces import Spoilt
+from nfhil.devices.interfaces import InvalidReading
 from nfhil.devices.radio import history as histories
 from nfhil.devices.radio.clock import StreamClock
 from nfhil.devices.radio.decoder import Block
@@ -45,7 +45,7 @@ def test_a_backlog_of_seconds_is_never_taken_for_new_samples():
 def test_only_a_window_on_a_gap_is_spoilt():
     history = feed(feed(IndexedHistory(RATE), 0, 1), 1.1, 2)
     for start_s in (0.995, 1.05, 1.095):
-        with pytest.raises(Spoilt):
+        with pytest.raises(InvalidReading):
             history.span(start_s + DELAY, 0.01)
     assert history.span(1.5 + DELAY, 0.01).samples[0, 0] == pytest.approx(1.5, abs=5e-4)
 
@@ -55,11 +55,11 @@ def test_a_loss_that_the_index_hides_shows_in_the_end_time_and_then_as_a_slip():
     span = history.span(1.1 + DELAY, 0.01)
     assert span.samples[0, 0] >= 1.1
     assert span.end_s >= span.samples[-1, 0] + DELAY
-    assert history.pace().slips == 0  # it may yet be a queue
+    assert history.status().slips == 0  # it may yet be a queue
     assert history.blocks(1.2 + DELAY, 0.002, 5, 20).lateness_s == pytest.approx(0.1, abs=1e-3)
     feed(history, 1.4, 3, lost_s=0.1)
-    assert history.pace().clock_offset_s == pytest.approx(DELAY, abs=1e-3)
-    assert history.pace().slips_s == (pytest.approx(0.1, abs=1e-3),)
+    assert history.status().clock_offset_s == pytest.approx(DELAY, abs=1e-3)
+    assert history.status().slips_s == (pytest.approx(0.1, abs=1e-3),)
     assert history.span(2.8 + DELAY, 0.01).samples[0, 0] == pytest.approx(2.8, abs=1e-3)
 
 
@@ -103,7 +103,7 @@ def test_a_backlog_that_drains_for_seconds_is_no_wrong_rate():
 def test_messages_with_no_rate_are_distrusted_after_a_stall():
     history = feed(feed(History(), 0, 1), 1, 2, not_before_s=1.5)
     assert history.span(0.5, 0.01).samples[0, 0] == pytest.approx(0.475, abs=0.006)
-    with pytest.raises(Spoilt):
+    with pytest.raises(InvalidReading):
         history.span(1.4, 0.01)
     # The stall lasts from 1.02 s to 1.5 s, and what comes in the next 0.1 s has queued.
     assert history.blocks(0.83, 0.1, 10, 16).is_whole.tolist() == [True] * 2 + [False] * 6 + [True] * 2
@@ -113,7 +113,7 @@ def test_memory_is_bounded_and_the_radio_is_not_blamed_for_that(monkeypatch):
     monkeypatch.setattr(histories, "_KEPT_BYTES", 50_000)
     history = feed(IndexedHistory(RATE), 0, 2)
     assert len(history.span(1.9, 0.01).samples) == 100
-    with pytest.raises(Spoilt, match="nfhil fell behind"):
+    with pytest.raises(InvalidReading, match="nfhil fell behind"):
         history.span(1, 0.01)
 
 
@@ -158,7 +158,7 @@ def test_a_rate_that_is_a_little_off_is_seen(rate, is_named):
 
 def test_a_prompt_stream_has_its_pace_and_no_lateness():
     history = feed(IndexedHistory(RATE), 0, 1)
-    pace = history.pace()
+    pace = history.status()
     assert (pace.is_indexed, pace.item_s, pace.slips) == (True, 1 / RATE, 0)
     assert (pace.burst_s, pace.clock_offset_s) == pytest.approx((PACKET / RATE, DELAY))
     span = history.span(0.5, 0.01)
@@ -182,11 +182,11 @@ def test_messages_with_no_rate_are_dated_by_arrival_and_trusted_again_soon_after
     history = feed(feed(History(), 0, 1), 1, 2, not_before_s=1.5)
     span = history.span(1.701, 0.03)
     assert span.end_s == pytest.approx(span.samples[-1, 0] + DELAY, abs=2e-4)
-    assert history.pace().is_indexed is False
+    assert history.status().is_indexed is False
     firsts_s = history.blocks(0.501, 0.01, 3, 4).samples[:, 0, 0]
     assert firsts_s == pytest.approx(np.array([0.5, 0.51, 0.52]) - DELAY)
     assert history.blocks(2, 0.01, 3, 4) is None
-    with pytest.raises(Spoilt):
+    with pytest.raises(InvalidReading):
         history.span(0, 0.03)  # nobody knows how long the first message had waited
 
 
@@ -196,7 +196,7 @@ def test_the_pause_between_bursts_is_not_that_within_one():
         history.add(
             Block(packet * PACKET, np.zeros((PACKET, 1))), (packet // 8 + 1) * 0.04 + packet % 8 * 1e-5
         )
-    assert history.pace().burst_s == pytest.approx(0.04, abs=1e-3)
+    assert history.status().burst_s == pytest.approx(0.04, abs=1e-3)
 
 
 @pytest.mark.parametrize(
