@@ -56,7 +56,7 @@ class Experiment(Campaign):
             "noise_db": decibels(max(noise_power, 1e-10 * focused.power)),
             "angle_error_deg": found.angle_deg - pose.angle_deg if found else None,
             "range_error_m": found.range_m - pose.range_m if found and found.range_m else None,
-            "warning": " ".join([*outcome.warnings, *verdict.warnings]),
+            "warning": " ".join(map(str, [*outcome.warnings, *verdict.warnings])),
         }
         return {"rows": [row]}
 

@@ -76,7 +76,7 @@ class ManifoldScan(Campaign):
 
 def _response(task: Task, place: Position) -> Search:
     found = yield from measure_channel(task)
-    response = unmirrored(found, task.array.geometry.response(place.point))
+    response, _ = unmirrored(found, task.array.geometry.response(place.point), has_phase=task.is_coherent)
     details = {"response": response, "explained": found.check["explained"]}
     return Outcome(
         found.beam,

@@ -8,7 +8,7 @@ from nfhil.acquire.rig import Remembers, Rig, StartAgain, Unconfirmed
 from nfhil.bench.calibration_file import Calibration
 from nfhil.bench.places import position_of
 from nfhil.engine.equipment import Equipment
-from nfhil.engine.recorder import Observer, Recorder
+from nfhil.engine.recorder import Inherited, Observer, Recorder
 from nfhil.engine.running import Job, Running
 from nfhil.errors import SignalError
 from nfhil.files.atomic import write_json
@@ -95,7 +95,16 @@ class _Search:
         )
         self._running.is_judging = True
         with recorder.timed("choosing beams"):
-            return drive(self._job.strategy, self._task, partial(recorder.read, rig))[0]
+            recorder.keeps_all = ":" not in plan.strategy
+            try:
+                return drive(self._job.strategy, self._task, partial(recorder.read, rig))[0]
+            except Inherited:
+                assert self._running.folder is not None
+                given = recorder.inherited(
+                    list(read_records(self._running.folder / folders.JOURNAL, self._bench.array))
+                )
+            self._task = self._bench.task(plan.seed, plan.budget, plan.noise_power)
+            return drive(self._job.strategy, self._task, partial(recorder.read, rig), given)[0]
 
     def _conclude(self, rig: Rig, outcome: Outcome) -> Result:
         recorder, evidence = self._recorder, self._task.evidence
@@ -111,7 +120,7 @@ class _Search:
                     "Something moved or interfered. Keep the set-up still, and start a new run.",
                 )
             rig.leave(outcome.beam)
-        warnings = [*recorder.warnings, *rig.warnings, *outcome.warnings]
+        warnings = [*recorder.warnings, *rig.warnings, *map(str, outcome.warnings)]
         if self._truth is None:
             warnings += self._bench.real_use_warnings()
         if change_db:
@@ -121,7 +130,7 @@ class _Search:
         if self._plan.at is None:
             with recorder.timed("final check"), one_thread():
                 verdict = judge(self._task, outcome, evidence.readings(), level.spread if level else None)
-            warnings += verdict.warnings
+            warnings += map(str, verdict.warnings)
             estimate = verdict.estimate
             details = details | {"model_fits": verdict.model_fits}
         power = level.power if level else outcome.power

@@ -13,7 +13,7 @@ from nfhil.codebook.beams import Beams
 from nfhil.model.types import Complexes, Reals
 from nfhil.store.journal import Journal
 from nfhil.store.records import Record, reading_fields
-from nfhil.strategies.protocol import Inherited, Probes
+from nfhil.strategies.protocol import Probes
 
 
 class Progress(NamedTuple):
@@ -26,8 +26,13 @@ class Progress(NamedTuple):
 Observer = Callable[[Progress], None]
 
 
+class Inherited(Exception):
+    pass
+
+
 class Recorder:
     def __init__(self, observer: Observer | None) -> None:
+        self.keeps_all = False
         self.count = 0  # of the readings that stand
         self.warnings: list[str] = []
         self.seconds: dict[str, float] = defaultdict(float)
@@ -112,8 +117,8 @@ class Recorder:
         for weights, record in zip(probes.beams.weights, self._replay, strict=False):
             lacks_field = probes.wants_fields and record.reading.field is None
             if lacks_field or not np.allclose(weights, record.beam.weights[0], atol=1e-5):
-                if probes.other_readings != "drop":
-                    raise self._inherited([*records, record, *self._replay])
+                if self.keeps_all:
+                    raise Inherited
                 self._replay = iter(())
                 self.note("rewind", {"n": record.number})
                 self.warnings.append(
@@ -124,11 +129,11 @@ class Recorder:
             records.append(record)
         return [record.reading for record in records]
 
-    def _inherited(self, records: list[Record]) -> Inherited:
+    def inherited(self, records: list[Record]) -> tuple[Probes, Reals]:
         powers, aims = (
             np.array([record.reading.power for record in records]),
             [record.aim for record in records],
         )
-        self.count += len(records)
+        self.count, self._replay = len(records), iter(())
         points = None if None in aims else np.array([aim.point for aim in aims if aim])
-        return Inherited(Probes(Beams.join([record.beam for record in records]), "resumed", points), powers)
+        return (Probes(Beams.join([record.beam for record in records]), "resumed", points), powers)

@@ -79,7 +79,7 @@ class Tracking:
 
         The receiver moves on meanwhile, so it gets the long check only if one reading of a null is in doubt.
         """
-        beam = self._aim.beam
+        beam = self._aim.focused or self._aim.beam
         null = self._job.bench.array.null_beam(beam)
         (reading,) = rig.read(null, self._recorder.count)
         if reading.power > _NULL_SHARE * (self._power or 0):

@@ -19,16 +19,10 @@ from nfhil.inference.path_fit import PathBelief, fit_path, fit_shape, grid_aroun
 from nfhil.inference.stray_power import StrayPower, stray_power
 from nfhil.model.geometry import Position
 from nfhil.model.manifold import Manifold
-from nfhil.model.types import Complexes, Reals
+from nfhil.model.types import Complexes
+from nfhil.warning import RunWarning
 
-NO_SIGNAL = (
-    "No clear signal: the best beam does not stand out from the others, so it is only a guess. The "
-    "readings may be noise, the receiver may be outside the region, or the array may need calibration."
-)
-_CAUSES = (
-    "The array may need calibration (`nfhil calibrate`) or a manifold; or reflections or noise are strong, "
-    "or the receiver is outside the region."
-)
+NO_SIGNAL = RunWarning("no-signal")
 _FEWEST_READINGS = 6
 _MOST_WEIGHTS = 1 << 19  # points x elements, for each set of points
 _MOST_FITS = 1 << 24  # points x readings x constants
@@ -41,7 +35,7 @@ _LEAST_OF_PATH = 0.2  # a beam with less of its estimate's path does not bear th
 
 
 class Verdict(NamedTuple):
-    warnings: list[str]
+    warnings: list[RunWarning]
     estimate: Estimate | None  # the strategy's, less what the readings do not support
     model_fits: bool = True
     chance_of_loss: float = 0.0
@@ -87,7 +81,11 @@ def _weigh(task: Assumptions, outcome: Outcome, readings: Readings, spread: floa
         is_placed = _likeness(path.channel, final) > 0.7 * array.rounding_gain
         return Verdict([], Estimate.at(path.point) if is_placed else None, is_placed and model_fits, chance)
     twin = alias_of(task, estimate.point, readings.weights)
-    return verdict if twin is None else verdict._replace(warnings=[_ambiguous(twin)])
+    if twin is None:
+        return verdict
+    return verdict._replace(
+        warnings=[RunWarning("ambiguous-position", angle_deg=Position.at(twin).angle_deg)]
+    )
 
 
 def _supported(array: FrontEnd, estimate: Estimate, model_fits: bool) -> Estimate:
@@ -143,31 +141,15 @@ def _fit_anywhere(task: Assumptions, outcome: Outcome, readings: Readings) -> Pa
     return fit_path(array, readings, points, (low, high), np.where(is_inside, 0, math.log(_OUTSIDE_ODDS)))
 
 
-def _why_weak(task: Assumptions, path: Path, gain: float, stray: StrayPower, model_fits: bool) -> str:
+def _why_weak(task: Assumptions, path: Path, gain: float, stray: StrayPower, model_fits: bool) -> RunWarning:
     stray_gain = 1 / (1 + _STRAY_GATHERED * stray.quantile(0.7))
-    loss = f"about {max(-10 * math.log10(max(gain * stray_gain, 1e-3)), 2):.0f} dB"
+    loss_db = max(-10 * math.log10(max(gain * stray_gain, 1e-3)), 2)
     if stray_gain < gain or stray_gain < 0.5:
-        finding = "may not fit" if model_fits else "does not fit"
-        return (
-            f"The model {finding} the readings, and the beam may be {loss} short of the best. {_CAUSES} "
-            f"With no budget, the adaptive strategy fits the whole channel."
+        return RunWarning(
+            "model-misfit", finding="may not fit" if model_fits else "does not fit", loss_db=loss_db
         )
     beyond = np.maximum(task.region.low - path.point, path.point - task.region.high)
     if (beyond * task.array.geometry.resolving_power > 0.1).any():
         place = Position.at(path.point)
-        return (
-            f"The readings fit a receiver outside the region better, near {place.angle_deg:.0f} degrees and "
-            f"{place.range_m:.2g} m, so the beam may be {loss} short. Widen [region], or check the "
-            f"calibration."
-        )
-    return (
-        f"The readings do not settle on this beam: it may be {loss} short of the best. Raise the signal or "
-        f"the budget, or use the adaptive strategy."
-    )
-
-
-def _ambiguous(twin: Reals) -> str:
-    return (
-        f"The position is ambiguous: one at {Position.at(twin).angle_deg:.1f} degrees would read nearly the "
-        "same. The beam serves both; narrow [region] to tell them apart."
-    )
+        return RunWarning("outside-region", angle_deg=place.angle_deg, range_m=place.range_m, loss_db=loss_db)
+    return RunWarning("unsettled", loss_db=loss_db)

@@ -16,6 +16,10 @@ class Readings(NamedTuple):
     scale: float  # the power that an amplitude of 1 stands for
 
 
+def powers_of(readings: np.ndarray) -> Reals:
+    return abs(readings) ** 2 if np.iscomplexobj(readings) else readings
+
+
 class Evidence:
     """An evenly thinned sample of the readings, with the strongest and the weakest, in bounded memory."""
 
@@ -23,11 +27,14 @@ class Evidence:
         self.count, self._stride = 0, 1
         self._even: dict[int, tuple[float, Complexes]] = {}
         self._strong: dict[int, tuple[float, Complexes]] = {}
-        self.latest: tuple[Complexes, Reals]  # the weights and the powers of the last batch
+        self.latest: tuple[Complexes, np.ndarray] | None = None  # the last batch whole: weights, readings
         self.strongest: tuple[float, Beams] | None = None
         self.weakest: tuple[float, Beams] | None = None
 
-    def add(self, beams: Beams, powers: Reals) -> None:
+    def add(self, beams: Beams, readings: Reals | Complexes) -> None:
+        """`readings` are powers, or the fields of a coherent meter."""
+        powers = powers_of(readings)
+
         def numbered(rows: np.ndarray) -> dict[int, tuple[float, Complexes]]:
             return {
                 self.count + row: (float(powers[row]), beams.weights[row].astype(np.complex64))
@@ -37,7 +44,7 @@ class Evidence:
         self._even |= numbered(np.arange(-self.count % self._stride, len(powers), self._stride))
         self._strong |= numbered(np.argsort(powers)[-_STRONGEST_KEPT:])
         self._strong = dict(sorted(self._strong.items(), key=lambda item: item[1][0])[-_STRONGEST_KEPT:])
-        self.count, self.latest = self.count + len(powers), (beams.weights, powers)
+        self.count, self.latest = self.count + len(powers), (beams.weights, readings)
         while len(self._even) > _EVENLY_KEPT:
             self._stride *= 2
             self._even = {number: kept for number, kept in self._even.items() if number % self._stride == 0}

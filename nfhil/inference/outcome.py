@@ -9,6 +9,7 @@ from nfhil.codebook.frontend import FrontEnd
 from nfhil.model.geometry import Position
 from nfhil.model.grid import Region
 from nfhil.model.types import Reals
+from nfhil.warning import RunWarning
 
 
 class Assumptions(Protocol):
@@ -66,6 +67,6 @@ class Outcome:
     beam: Beams
     estimate: Estimate | None
     power: float | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[RunWarning, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
     expected_power: float | None = None  # by the strategy's fit, for a beam that it had no reading left for

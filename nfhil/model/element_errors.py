@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from nfhil.model.types import Complexes, Reals
+from nfhil.warning import RunWarning
 
 _WEAK_BELOW, _SURELY_SILENT = 0.35, 0.03  # of the median element's amplitude
 
@@ -23,14 +24,6 @@ def describe_errors(gains: Complexes, variance: Reals | float = 0.0) -> dict[str
     }
 
 
-def error_warnings(errors: dict[str, Any]) -> list[str]:
-    findings = {
-        "dead_elements": "could not be heard at all",
-        "weak_elements": "are over 9 dB below the median",
-    }
-    return [
-        f"These elements, counted from 0, {finding} at this spot: {', '.join(map(str, errors[key]))}. Each "
-        f"may be faulty, or only have a null in this direction: calibrate at another spot to tell."
-        for key, finding in findings.items()
-        if errors[key]
-    ]
+def error_warnings(errors: dict[str, Any]) -> list[RunWarning]:
+    found = {"dead-elements": errors["dead_elements"], "weak-elements": errors["weak_elements"]}
+    return [RunWarning(code, elements=", ".join(map(str, which))) for code, which in found.items() if which]

@@ -46,7 +46,7 @@ def adaptive(task: Task) -> Search:
         found = yield from _find(task, spendable, confirmations)
     if spendable is not None and task.evidence.count < spendable:
         # The one-path beam is read too, so that the refined one has to beat it.
-        yield Probes(found.beam, "direct path", planned=task.budget, other_readings="stand in")
+        yield Probes(found.beam, "direct path", planned=task.budget)
     if spendable is not None and task.evidence.count < spendable:
         found = yield from _fit_whole_channel(task, found, spendable - task.evidence.count)
     outcome = yield from _confirm(task, found, confirmations)
@@ -118,10 +118,7 @@ def _confirm(task: Task, found: _Found, repeats: int) -> Search:
         return Outcome(found.beam, found.estimate, expected_power=expected_power)
     assert task.evidence.strongest is not None
     rival_power, rival = task.evidence.strongest
-    beams = found.beam[[0] * repeats]
-    powers = yield Probes(beams, "confirm", planned=task.budget, other_readings="stand in")
-    if not np.array_equal(task.evidence.latest[0], beams.weights):  # an interrupted run ended on another beam
-        return (yield from _confirm(task, found, repeats))
+    powers = yield Probes(found.beam[[0] * repeats], "confirm", planned=task.budget)
     # The fitted spread also holds model error, so the stated noise or the repeats may show a smaller one.
     spread = 0.0  # one reading is left only when the beam is a guess, and that gets no benefit of the doubt
     if task.noise_power is not None:

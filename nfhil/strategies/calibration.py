@@ -12,6 +12,7 @@ from nfhil.strategies.stages.channel_from_fields import channel_from_fields
 from nfhil.strategies.stages.channel_from_powers import channel_from_powers
 from nfhil.strategies.stages.constant_path import constant_details
 from nfhil.strategies.stages.measured_channel import MeasuredChannel, Measuring
+from nfhil.warning import RunWarning
 
 _IN_A_NULL = 0.05  # a modelled element this weak at the spot says little of its error
 
@@ -20,12 +21,13 @@ def calibrate(task: Task, spot: Position) -> Search:
     measured = yield from measure_channel(task)
     wave = task.array.geometry.response(spot.point)
     wave = np.where(abs(wave) > _IN_A_NULL, wave, _IN_A_NULL * np.exp(1j * np.angle(wave)))
-    errors = describe_errors(unmirrored(measured, wave) / wave, measured.variance / abs(wave) ** 2)
+    channel, warnings = unmirrored(measured, wave, has_phase=task.is_coherent)
+    errors = describe_errors(channel / wave, measured.variance / abs(wave) ** 2)
     details = errors | {"check": measured.check}
     if task.array.geometry.is_surface:
         details |= constant_details(measured.constant, measured.channel @ measured.beam.weights[0])
     return Outcome(
-        measured.beam, Estimate.at(spot.point), measured.power, tuple(error_warnings(errors)), details
+        measured.beam, Estimate.at(spot.point), measured.power, (*warnings, *error_warnings(errors)), details
     )
 
 
@@ -33,16 +35,20 @@ def measure_channel(task: Task) -> Measuring:
     return (channel_from_fields if task.is_coherent else channel_from_powers)(task)
 
 
-def unmirrored(measured: MeasuredChannel, expected: Complexes) -> Complexes:
+def unmirrored(
+    measured: MeasuredChannel, expected: Complexes, *, has_phase: bool
+) -> tuple[Complexes, tuple[RunWarning, ...]]:
     """Of a channel and its mirror image, which may read alike, the one that is nearer to `expected` (N,)."""
     if not measured.may_be_mirrored:
-        return measured.channel
+        return measured.channel, ()
     choices = measured.channel, measured.channel.conj()
     fits = [abs(np.vdot(expected, choice)) / (abs(expected) @ abs(choice)) for choice in choices]
-    if max(fits) < max(0.4, 1.5 * min(fits)):
-        raise SignalError(
-            "The calibration is ambiguous: a one-bit array reads the same with every phase reversed, "
-            "and neither choice is clearly nearer to the nominal array.",
-            "No calibration was saved. Check array.feed_m and --at, or calibrate well off boresight.",
-        )
-    return choices[int(np.argmax(fits))]
+    if max(fits) >= max(0.4, 1.5 * min(fits)):
+        return choices[int(np.argmax(fits))], ()
+    if has_phase:
+        return measured.channel, (RunWarning("mirror-unconfirmed"),)
+    raise SignalError(
+        "The calibration is ambiguous: a one-bit array reads the same with every phase reversed, "
+        "and neither choice is clearly nearer to the nominal array.",
+        "No calibration was saved. Check array.feed_m and --at, or calibrate well off boresight.",
+    )

@@ -13,7 +13,7 @@ from nfhil.codebook.tree import ROOT, Tree, plan_layers
 from nfhil.inference.outcome import Estimate, Outcome
 from nfhil.inference.path_fit import fit_path, grid_around, grid_between
 from nfhil.model.types import Integers
-from nfhil.strategies.protocol import OtherReadings, Probes, Search, Task
+from nfhil.strategies.protocol import Probes, Search, Task
 from nfhil.strategies.settings import as_shape
 from nfhil.strategies.stages.climb import climb, climb_cost
 from nfhil.strategies.stages.constant_path import finish_beside_constant
@@ -32,7 +32,7 @@ def hierarchical(task: Task) -> Search:
         survivors -= 1
     cost = descent_cost(tree, survivors)
     planned = int(min(cost + refinement, budget))
-    outcome = yield from descend(tree, survivors, planned, other_readings="keep" if refinement else "drop")
+    outcome = yield from descend(tree, survivors, planned)
     if not refinement or planned <= cost:
         return outcome
     if task.array.geometry.is_surface:
@@ -66,14 +66,7 @@ def descent_cost(tree: Tree, survivors: int) -> int:
     return cost
 
 
-def descend(
-    tree: Tree,
-    survivors: int,
-    planned: int,
-    start: tuple[int, Integers] = (0, ROOT),
-    *,
-    other_readings: OtherReadings = "drop",
-) -> Search:
+def descend(tree: Tree, survivors: int, planned: int, start: tuple[int, Integers] = (0, ROOT)) -> Search:
     """Read each layer under the survivors of the last, from `start`: a layer and the cell above it."""
     parents = start[1][None]
     for layer, grid in list(enumerate(tree.grids))[start[0] :]:
@@ -81,9 +74,7 @@ def descend(
         groups = [tree.beams(layer, parent) for parent in parents]
         beams = groups[0] if len(groups) == 1 else Beams.join(groups)
         points = grid.centres(cells)
-        powers = yield Probes(
-            beams, f"layer {layer - start[0] + 1}", points, planned, other_readings=other_readings
-        )
+        powers = yield Probes(beams, f"layer {layer - start[0] + 1}", points, planned)
         ranking = np.argsort(-powers, kind="stable")
         parents = cells[ranking[:survivors]]
     best = ranking[0]
@@ -102,5 +93,5 @@ def _try_best_fit(task: Task, winner: Outcome, planned: int) -> Search:
     nearby = grid_around(array, winner.estimate.point, *bounds, _MOST_FITTED_WEIGHTS / array.elements * 4)
     point = fit_path(array, task.evidence.readings(), np.vstack([points, nearby]), bounds).best.point
     beam = array.focus(point)
-    (power,) = yield Probes(beam, "refine", point[None], planned, other_readings="keep")
+    (power,) = yield Probes(beam, "refine", point[None], planned)
     return Outcome(beam, Estimate.at(point), float(power)) if power > winner.power else winner

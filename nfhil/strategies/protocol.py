@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from nfhil.inference.evidence import Evidence
 from nfhil.inference.outcome import Outcome
 from nfhil.model.geometry import Position
 from nfhil.model.grid import Region
-from nfhil.model.types import Complexes, Reals
+from nfhil.model.types import Complexes, Integers, Reals
 from nfhil.strategies.settings import TrainingSettings
 
 
@@ -30,16 +30,11 @@ class Task:
     settings: TrainingSettings = field(default_factory=TrainingSettings)
     codebook: Tree | None = None  # from a designed file
     is_coherent: bool = False  # probes may ask for complex readings
-    evidence: Evidence = field(default_factory=Evidence)  # the readings so far
+    evidence: Evidence = field(default_factory=Evidence)  # the readings so far; a search may start with some
 
     def focus(self, position: Position) -> Complexes:
         """The ideal weights (N,) for a position, with the calibration applied."""
         return self.array.response(position.point).conj() / math.sqrt(self.array.elements)
-
-
-# What becomes of recorded readings of other beams than a resumed strategy asks for. They are dropped; or kept
-# in `Task.evidence` beside the new ones; or stand in for those, however many, as `Task.evidence.latest`.
-OtherReadings = Literal["drop", "keep", "stand in"]
 
 
 @dataclass(frozen=True)
@@ -51,14 +46,11 @@ class Probes:
     points: Reals | None = None  # where each beam aims, shape (B, 3)
     planned: int | None = None  # how many measurements the whole search expects to take
     wants_fields: bool = False  # the strategy is then sent complex readings, in place of powers
-    other_readings: OtherReadings = "drop"
 
-
-class Inherited(Exception):
-    """In place of an answer to probes: these were read before the run was interrupted."""
-
-    def __init__(self, probes: Probes, powers: Reals) -> None:
-        self.probes, self.powers = probes, powers
+    def only(self, rows: slice | Integers) -> "Probes":
+        return replace(
+            self, beams=self.beams[rows], points=None if self.points is None else self.points[rows]
+        )
 
 
 Search = Generator[Probes, Reals, Outcome]

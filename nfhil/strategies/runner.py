@@ -12,16 +12,21 @@ from threadpoolctl import ThreadpoolController
 from nfhil import limits
 from nfhil.codebook.beams import Beams
 from nfhil.errors import InputError
+from nfhil.inference.evidence import powers_of
 from nfhil.inference.outcome import Estimate, Outcome
 from nfhil.model.geometry import Position
-from nfhil.model.types import Reals
-from nfhil.strategies.protocol import Inherited, Probes, Strategy, Task
+from nfhil.model.types import Complexes, Reals
+from nfhil.strategies.protocol import Probes, Strategy, Task
 from nfhil.strategies.stages.constant_path import LEVEL, align_with_constant
+from nfhil.warning import RunWarning
 
 _CONTRACT = (
     "A strategy is a generator that yields weights of shape (N,) or (B, N), is sent their powers, and "
     "returns a Position, weights, or nothing."
 )
+
+
+Read = Callable[[Probes], np.ndarray]  # gives their powers, or their fields
 
 
 @cache
@@ -34,68 +39,83 @@ def one_thread() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def drive(strategy: Strategy, task: Task, read: Callable[[Probes], Any]) -> tuple[Outcome, int]:
-    """The strategy's outcome and the number of measurements. No strategy can exceed the budget."""
+def drive(
+    strategy: Strategy, task: Task, read: Read, given: tuple[Probes, np.ndarray] | None = None
+) -> tuple[Outcome, int]:
+    """The strategy's outcome and the number of measurements. No strategy can exceed the budget.
+
+    `given` are probes that have been read already, and their readings. The task starts with them as its
+    evidence, and they count against its budget.
+    """
+    runner = _Runner(task, read)
+    if given is not None:
+        runner.start_from(*given)
     search = strategy(task)
     if not inspect.isgenerator(search):
         raise InputError("The strategy is not a generator: it never yields.", _CONTRACT)
     with one_thread():
-        outcome = _follow(search, task, read)
+        outcome = runner.follow(search)
         if task.array.geometry.is_surface and LEVEL not in outcome.details:
-            outcome = _follow(align_with_constant(task, outcome), task, read, outcome)
+            runner.strongest = outcome
+            outcome = runner.follow(align_with_constant(task, outcome))
     return outcome, task.evidence.count
 
 
-def _follow(
-    search: Generator[Any, Any, Any],
-    task: Task,
-    read: Callable[[Probes], Any],
-    strongest: Outcome | None = None,
-) -> Outcome:
-    answer: Any = None
-    while True:
-        try:
-            request = search.send(answer)
-        except StopIteration as finished:
-            return _as_outcome(finished.value, task, strongest)
-        probes = request if isinstance(request, Probes) else Probes(_realise(request, task), "search")
-        answer, strongest = _answer(probes, task, read, strongest)
-        if answer is None:
-            search.close()
-            warning = (
-                f"The budget of {task.evidence.count} measurements ran out before the search ended, so this "
-                f"is only the strongest beam so far. Raise the budget, or use the adaptive strategy."
-            )
-            return replace(_as_outcome(None, task, strongest), warnings=(warning,))
+class _Runner:
+    def __init__(self, task: Task, read: Read) -> None:
+        self._task, self._read = task, read
+        self._given: dict[bytes, list[complex]] = {}  # by beam; each spares one measurement
+        self.strongest: Outcome | None = None
+
+    def start_from(self, probes: Probes, readings: np.ndarray) -> None:
+        self._add(probes, readings)
+        for weights, reading in zip(probes.beams.weights, readings, strict=True):
+            self._given.setdefault(_key_of(weights), []).append(reading)
+
+    def follow(self, search: Generator[Any, Any, Any]) -> Outcome:
+        task, answer = self._task, None
+        while True:
+            try:
+                request = search.send(answer)
+            except StopIteration as finished:
+                return _as_outcome(finished.value, task, self.strongest)
+            probes = request if isinstance(request, Probes) else Probes(_realise(request, task), "search")
+            answer = self._recall_or_measure(probes) if self._given else self._measure(probes)
+            if len(answer) < len(probes.beams):
+                search.close()
+                warning = RunWarning("budget-spent", budget=task.evidence.count)
+                return replace(_as_outcome(None, task, self.strongest), warnings=(warning,))
+
+    def _recall_or_measure(self, probes: Probes) -> np.ndarray:
+        spares = (self._given.get(_key_of(weights)) for weights in probes.beams.weights)
+        answer = np.array([spare.pop(0) if spare else np.nan for spare in spares])
+        answer = answer.astype(complex) if probes.wants_fields else powers_of(answer)
+        missing = np.flatnonzero(np.isnan(answer))
+        measured = self._measure(probes.only(missing))
+        answer[missing[: len(measured)]] = measured
+        return answer[~np.isnan(answer)]
+
+    def _measure(self, probes: Probes) -> np.ndarray:
+        """As many as the budget allows."""
+        room = (self._task.budget or limits.MEASUREMENTS) - self._task.evidence.count
+        if room <= 0 or not len(probes.beams):
+            return np.zeros(0)
+        probes = probes.only(slice(room))
+        readings = self._read(probes)
+        self._add(probes, readings)
+        return readings
+
+    def _add(self, probes: Probes, readings: np.ndarray) -> None:
+        self._task.evidence.add(probes.beams, readings)
+        powers, known = powers_of(readings), self.strongest
+        top = int(powers.argmax())
+        if known is None or known.power is None or known.power < powers[top]:
+            estimate = None if probes.points is None else Estimate.at(probes.points[top])
+            self.strongest = Outcome(probes.beams[top], estimate, float(powers[top]))
 
 
-def _answer(
-    probes: Probes, task: Task, read: Callable[[Probes], Any], strongest: Outcome | None
-) -> tuple[Any, Outcome | None]:
-    """The readings, or None if the budget ends before they do; and the strongest beam so far."""
-    room = (task.budget or limits.MEASUREMENTS) - task.evidence.count
-    if room <= 0:
-        return None, strongest
-    asked = replace(probes, beams=probes.beams[:room]) if len(probes.beams) > room else probes
-    try:
-        answer = read(asked)
-    except Inherited as earlier:
-        strongest = _recorded(task, strongest, earlier.probes, earlier.powers)
-        if probes.other_readings == "stand in":
-            return earlier.powers, strongest
-        return _answer(probes, task, read, strongest)
-    strongest = _recorded(task, strongest, asked, abs(answer) ** 2 if asked.wants_fields else answer)
-    return (answer if asked is probes else None), strongest
-
-
-def _recorded(task: Task, known: Outcome | None, probes: Probes, powers: Reals) -> Outcome:
-    """Add the readings to the evidence, and give the strongest so far."""
-    task.evidence.add(probes.beams, powers)
-    top = int(powers.argmax())
-    if known is not None and known.power is not None and known.power >= powers[top]:
-        return known
-    estimate = None if probes.points is None else Estimate.at(probes.points[top])
-    return Outcome(probes.beams[top], estimate, float(powers[top]))
+def _key_of(weights: Complexes) -> bytes:
+    return (weights.astype(complex).round(5) + 0).tobytes()
 
 
 def _as_outcome(returned: object, task: Task, strongest: Outcome | None) -> Outcome:

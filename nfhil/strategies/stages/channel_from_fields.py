@@ -1,6 +1,5 @@
 """Measuring a channel with a coherent meter. The field is linear in it, so N readings and a few more do."""
 
-from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,14 @@ from nfhil import limits
 from nfhil.codebook.beams import Beams
 from nfhil.errors import InputError
 from nfhil.model.types import Complexes
-from nfhil.strategies.protocol import Probes, Task
-from nfhil.strategies.stages.measured_channel import MeasuredChannel, Measuring, passed_check, random_patterns
+from nfhil.strategies.protocol import Task
+from nfhil.strategies.stages.measured_channel import (
+    MeasuredChannel,
+    Measuring,
+    PatternReader,
+    passed_check,
+    random_patterns,
+)
 
 _GOOD_ENOUGH = 0.01  # of the channel's power in doubt: it costs 0.04 dB
 
@@ -36,37 +41,38 @@ def channel_from_fields(task: Task) -> Measuring:
         )
     limits.require_within(most * elements, limits.BATCH_WEIGHTS, "Readings x elements", "Lower the budget.")
 
-    def read(beams: Beams, stage: str) -> Generator[Probes, Complexes, Complexes]:
-        return (yield Probes(beams, stage, planned=task.budget, wants_fields=True))
-
+    read = PatternReader(task, task.budget).read
     spare = most - checks - 1
     is_coarse = len(array.shifter.states) < 4  # its patterns are far from orthogonal, so it needs them all
     first = spare if is_coarse or task.budget else min(elements + max(1, elements // 16), spare)
-    beams, fresh = _patterns(task, first), random_patterns(task, checks)
-    weights, fields = beams.weights, (yield from read(beams, "orthogonal patterns"))
-    fresh_fields = yield from read(fresh, "check")
+    patterns, unseen = _patterns(task, first), random_patterns(task, checks)
+    weights, fields = yield from read(patterns, "orthogonal patterns")
+    fresh, fresh_fields = yield from read(unseen, "check")
     # A meter whose oscillator lies above the signal reads every phase reversed.
-    is_reversed = _misfit(weights, fields.conj(), fresh, fresh_fields.conj()) < 0.5 * _misfit(
-        weights, fields, fresh, fresh_fields
-    )
+    as_read = _misfit(weights, fields, fresh, fresh_fields)
+    if_reversed = _misfit(weights, fields.conj(), fresh, fresh_fields.conj())
+    is_reversed = if_reversed < 0.5 * as_read
+    may_be_mirrored = not is_reversed and as_read >= 0.5 * if_reversed
     if is_reversed:
         fields, fresh_fields = fields.conj(), fresh_fields.conj()
     fit, misfit = _fit(weights, fields), _misfit(weights, fields, fresh, fresh_fields)
     explained = 1 - misfit / max(float(np.mean(abs(fields - fit.constant) ** 2)), 1e-300)
     noise_power = misfit / (1 + fit.noise_gain / elements)
-    weights, fields = np.concatenate([weights, fresh.weights]), np.concatenate([fields, fresh_fields])
+    weights, fields = np.concatenate([weights, fresh]), np.concatenate([fields, fresh_fields])
     if spare > first and _doubt(fit, noise_power) > _GOOD_ENOUGH:
-        more = _patterns(task, spare - first)
-        more_fields = yield from read(more, "orthogonal patterns")
-        weights = np.concatenate([weights, more.weights])
+        more, more_fields = yield from read(_patterns(task, spare - first), "orthogonal patterns")
+        weights = np.concatenate([weights, more])
         fields = np.concatenate([fields, more_fields.conj() if is_reversed else more_fields])
     fit = _fit(weights, fields)
     focused = array.match(fit.channel, fit.constant)
-    (peak,) = abs((yield from read(focused, "check")))
-    focus_db = 20 * np.log10(max(peak, 1e-150) / max(abs(fit.fields(focused.weights)[0]), 1e-150))
+    at_peak, peaks = yield from read(focused, "check")
+    peak = abs(peaks[0])
+    focus_db = 20 * np.log10(max(peak, 1e-150) / max(abs(fit.fields(at_peak)[0]), 1e-150))
     check = passed_check(checks, explained, _doubt(fit, noise_power), float(focus_db))
     variance = np.full(elements, noise_power * fit.noise_gain / elements)
-    return MeasuredChannel(fit.channel, focused, float(peak**2), check, variance, fit.constant)
+    return MeasuredChannel(
+        fit.channel, focused, float(peak**2), check, variance, fit.constant, may_be_mirrored
+    )
 
 
 def _patterns(task: Task, count: int) -> Beams:
@@ -91,8 +97,8 @@ def _fit(weights: Complexes, fields: Complexes) -> _Fit:
     return _Fit(solution[:-1], complex(solution[-1]), float((abs(inverse[:-1]) ** 2).sum()))
 
 
-def _misfit(weights: Complexes, fields: Complexes, fresh: Beams, fresh_fields: Complexes) -> float:
-    return float(np.mean(abs(fresh_fields - _fit(weights, fields).fields(fresh.weights)) ** 2))
+def _misfit(weights: Complexes, fields: Complexes, fresh: Complexes, fresh_fields: Complexes) -> float:
+    return float(np.mean(abs(fresh_fields - _fit(weights, fields).fields(fresh)) ** 2))
 
 
 def _doubt(fit: _Fit, noise_power: float) -> float:

@@ -11,7 +11,13 @@ from nfhil.inference.noise import Noise
 from nfhil.inference.phase_retrieval import ChannelFit, refit, retrieve, shaken_targets
 from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Task
-from nfhil.strategies.stages.measured_channel import MeasuredChannel, Measuring, passed_check, random_patterns
+from nfhil.strategies.stages.measured_channel import (
+    MeasuredChannel,
+    Measuring,
+    PatternReader,
+    passed_check,
+    random_patterns,
+)
 
 _FOCUS_READINGS = 2
 _FEWEST_PER_ELEMENT = 4
@@ -29,17 +35,24 @@ def channel_from_powers(task: Task) -> Measuring:
     learning = budget - checks - _FOCUS_READINGS
     limits.require_within(budget * elements, limits.BATCH_WEIGHTS, "Readings x elements", "Lower the budget.")
 
-    reader = _Reader(task, budget)
+    reader = PatternReader(task, budget)
+
+    def read(beams: Beams, stage: str) -> Generator[Probes, Reals, tuple[Complexes, Reals]]:
+        """The sensing rows and the amplitudes. A surface's direct path is one more element, always on."""
+        weights, powers = yield from reader.read(beams, stage)
+        constants = np.ones((len(beams), int(array.geometry.is_surface)))
+        return np.column_stack([weights, constants]), np.sqrt(powers)
+
     # Random patterns find the channel. Shaken copies of its beam then read far above the noise.
     beams = random_patterns(task, min(max(3 * elements, int(0.7 * learning)), learning))
-    sensing, amplitudes = yield from reader.read(beams, "random patterns")
+    sensing, amplitudes = yield from read(beams, "random patterns")
     scale = float(np.sqrt(np.mean(amplitudes**2))) or 1.0
     amplitudes = amplitudes / scale
     fit = _fresh_fit(task, sensing, amplitudes)
     for batch in np.array_split(np.arange(learning - len(beams)), 4 if is_tight else 2):
         if len(batch):
             beams = array.realise(shaken_targets(array, fit.channel[:elements], len(batch), task.rng))
-            rows, more = yield from reader.read(beams, "near the beam")
+            rows, more = yield from read(beams, "near the beam")
             sensing, amplitudes = np.concatenate([sensing, rows]), np.concatenate([amplitudes, more / scale])
             fit = _polish(sensing, amplitudes, fit)
             if is_tight:  # a fit to so few patterns may sit in a local minimum
@@ -48,8 +61,8 @@ def channel_from_powers(task: Task) -> Measuring:
 
     channel, constant = fit.channel[:elements], complex(fit.channel[elements:].sum())
     focused = array.match(channel, constant)
-    fresh, fresh_amplitudes = yield from reader.read(random_patterns(task, checks), "check")
-    at_peak, peaks = yield from reader.read(focused[[0] * _FOCUS_READINGS], "check")
+    fresh, fresh_amplitudes = yield from read(random_patterns(task, checks), "check")
+    at_peak, peaks = yield from read(focused[[0] * _FOCUS_READINGS], "check")
     peak = float(peaks.mean()) / scale
     gathered = peak**2 / (elements * array.rounding_gain)
     quality = _check(fit, fresh, fresh_amplitudes / scale, at_peak, peak, gathered)
@@ -63,25 +76,6 @@ def channel_from_powers(task: Task) -> Measuring:
         constant * scale,
         is_real,
     )
-
-
-class _Reader:
-    """On resuming, recorded readings stand in one for one, even those of other beams than are asked for."""
-
-    def __init__(self, task: Task, planned: int) -> None:
-        self._task, self._planned = task, planned
-        self._weights, self._powers = np.zeros((0, task.array.elements), np.complex64), np.zeros(0)
-
-    def read(self, beams: Beams, stage: str) -> Generator[Probes, Reals, tuple[Complexes, Reals]]:
-        """The sensing rows and the amplitudes. A surface's constant path is one more element, always on."""
-        while (known := len(self._powers)) < len(beams):
-            yield Probes(beams[known:], stage, planned=self._planned, other_readings="stand in")
-            weights, powers = self._task.evidence.latest
-            self._weights, self._powers = np.vstack([self._weights, weights]), np.append(self._powers, powers)
-        weights, self._weights = np.split(self._weights, [len(beams)])
-        powers, self._powers = np.split(self._powers, [len(beams)])
-        constants = np.ones((len(beams), int(self._task.array.geometry.is_surface)))
-        return np.column_stack([weights, constants]), np.sqrt(powers)
 
 
 def _fresh_fit(task: Task, sensing: Complexes, amplitudes: Reals) -> ChannelFit:

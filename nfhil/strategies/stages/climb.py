@@ -72,7 +72,7 @@ class _Walker:
         points = np.tile(self.point, (len(places), 1))
         points[:, axis] = places
         beams = self.task.array.focus(points)
-        powers = yield Probes(beams, "refine", points, self.planned, other_readings="keep")
+        powers = yield Probes(beams, "refine", points, self.planned)
         self.left -= len(places)
         top = int(powers.argmax())
         if powers[top] > self.power:

@@ -31,7 +31,7 @@ def align_with_constant(task: Task, outcome: Outcome) -> Search:
     if _readings_left(task) >= 4:
         across = array.realise_in_phase(_fit(task).best.channel.conj() * np.array([[1j], [-1j]]))
         beams = Beams.join([outcome.beam, array.reverse(outcome.beam), across])
-        powers = yield Probes(beams, _STAGE, planned=task.budget, other_readings="keep")
+        powers = yield Probes(beams, _STAGE, planned=task.budget)
         rivals = [replace(outcome, beam=beams[row], power=float(powers[row])) for row in (0, 1)]
     if task.evidence.count < 8 or not _is_notable(_fit(task).best):
         return max(rivals, key=lambda rival: rival.power or 0)
@@ -65,7 +65,7 @@ def search_beside_constant(
             break
         count = int(min(last - evidence.count, max(2, evidence.count // 10)))
         beams = Beams.join([_telling_probe(task, guesses) for _ in range(count)])
-        yield Probes(beams, _STAGE, planned=task.budget, other_readings="stand in")
+        yield Probes(beams, _STAGE, planned=task.budget)
         belief = _fit(task, belief)
     return belief
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.tree import wide_beams
+from nfhil.inference.evidence import powers_of
 from nfhil.inference.next_probe import Prober
 from nfhil.inference.noise_and_level import open_scales, review_scales
 from nfhil.inference.posterior import Posterior
@@ -34,15 +35,16 @@ def locate(
     # Before the first beam, so that a region too large is refused at once, and these two are cached.
     Posterior(task.array, task.region, capacity=0)
     Prober.of(task.array, task.region)
-    sweep = yield from read_sweep(task)
+    weights, powers = yield from read_sweep(task)
+    sweep = opening_sweep(task)
     most = min(readings or max(_UNBUDGETED_SWEEPS * len(sweep), 80), _MOST_READINGS)
-    hunt = _Hunt(task, len(sweep), most, reserve)
+    hunt = _Hunt(task, weights[: len(sweep)], powers[: len(sweep)], most, reserve)
     # In a room one path never explains everything, so the belief may be slow to settle.
     has_room = readings is not None and readings - 4 * len(sweep) >= task.array.elements
     patience = max(2 * len(sweep), most // 8) if has_room else most
     unexplained = hunt.sweep_powers
     best = posterior = hunt.open(unexplained)
-    hunt.learn(posterior, *hunt.inherited)
+    hunt.learn(posterior, weights[len(sweep) :], powers[len(sweep) :])
     yield from hunt.pursue(posterior, patience)
     for _ in range(_RIVALS):
         # A one-path belief stays with the first path that it finds, even if that is a reflection.
@@ -62,12 +64,12 @@ def locate(
     return best, hunt.scale
 
 
-def read_sweep(task: Task) -> Generator[Probes, Reals, Beams]:
-    """Another version's sweep will do, if all of it was recorded."""
-    probes = Probes(opening_sweep(task), "sweep", planned=task.budget, other_readings="stand in")
-    if len((yield probes)) < len(probes.beams):
-        yield probes
-    return probes.beams
+def read_sweep(task: Task) -> Generator[Probes, Reals, tuple[Complexes, Reals]]:
+    """Weights and powers: of the readings that the task came with, if they are as many as a sweep's."""
+    sweep, given = opening_sweep(task), task.evidence.latest
+    if given is not None and len(given[1]) >= len(sweep):
+        return given[0], powers_of(given[1])
+    return sweep.weights, (yield Probes(sweep, "sweep", planned=task.budget))
 
 
 def opening_sweep(task: Task) -> Beams:
@@ -80,15 +82,12 @@ def opening_sweep(task: Task) -> Beams:
 class _Hunt:
     """It starts once the opening sweep has been read, and scales all powers by the strongest of those."""
 
-    def __init__(self, task: Task, swept: int, most: int, reserve: int) -> None:
-        weights, powers = task.evidence.latest
-        self.inherited = weights[swept:], powers[swept:]  # from a run that was interrupted
-        weights, powers = weights[:swept], powers[:swept]
+    def __init__(self, task: Task, weights: Complexes, powers: Reals, most: int, reserve: int) -> None:
         self.task, self.most, self.scale = task, most, float(powers.max()) or 1.0
         self.sweep, self.sweep_powers, self.capacity = weights, powers / self.scale, most + reserve
         self.noise_power = None if task.noise_power is None else min(task.noise_power / self.scale, 1e6)
         self.prober = Prober.of(task.array, task.region)
-        self.peak_gains, self._next_review = np.ones(swept), 0
+        self.peak_gains, self._next_review = np.ones(len(powers)), 0
 
     @property
     def left(self) -> int:
@@ -123,8 +122,8 @@ class _Hunt:
                 return
             is_scarce = self.left < _SCARCE_READINGS and posterior.best_beam()[1] < _NEARLY_FOUND_GAIN
             beam = task.array.realise(self.prober.choose(posterior, task.rng, thorough=is_scarce))
-            yield Probes(beam, "locate", planned=task.budget, other_readings="stand in")
-            self.learn(posterior, *task.evidence.latest)
+            powers = yield Probes(beam, "locate", planned=task.budget)
+            self.learn(posterior, beam.weights, powers)
             if task.evidence.count >= last:
                 self._review(posterior)
 

@@ -22,11 +22,30 @@ class MeasuredChannel:
     check: dict[str, float]
     variance: Reals  # (N,), of each entry
     constant: complex = 0  # what arrives whatever the beam
-    # Weights of 0 and 180 degrees give the same powers from a channel and from its mirror image.
+    # Weights of 0 and 180 degrees read the same from a channel and from its mirror image: in power, or
+    # through a meter that mirrors the phase.
     may_be_mirrored: bool = False
 
 
 Measuring = Generator[Probes, Any, MeasuredChannel]
+
+
+class PatternReader:
+    """A fit can use any pattern, so the readings that the task came with are used first, one for one."""
+
+    def __init__(self, task: Task, planned: int | None) -> None:
+        self._planned, self._wants_fields = planned, task.is_coherent
+        none: tuple[Complexes, np.ndarray] = np.zeros((0, task.array.elements), np.complex64), np.zeros(0)
+        self._weights, self._readings = task.evidence.latest or none
+
+    def read(self, beams: Beams, stage: str) -> Generator[Probes, Any, tuple[Complexes, np.ndarray]]:
+        """The weights that were played, and their powers or fields."""
+        weights, self._weights = np.split(self._weights, [len(beams)])
+        readings, self._readings = np.split(self._readings, [len(beams)])
+        if len(rest := beams[len(readings) :]):
+            more = yield Probes(rest, stage, planned=self._planned, wants_fields=self._wants_fields)
+            weights, readings = np.vstack([weights, rest.weights]), np.append(readings, more)
+        return weights, readings
 
 
 def random_patterns(task: Task, count: int) -> Beams:

@@ -37,9 +37,8 @@ def refine_channel(
     while (left := last - task.evidence.count) > 0:
         before, earlier = basis.channel(fit.channel)[0], fit
         beams = array.realise(shaken_targets(array, before, min(batch, left), task.rng))
-        yield Probes(beams, "whole channel", planned=task.budget, other_readings="stand in")
-        weights, powers = task.evidence.latest
-        sensing = np.concatenate([sensing, basis.sensing(weights)])[-remembered:]
+        powers = yield Probes(beams, "whole channel", planned=task.budget)
+        sensing = np.concatenate([sensing, basis.sensing(beams.weights)])[-remembered:]
         amplitudes = np.concatenate([amplitudes, np.sqrt(powers / scale)])[-remembered:]
         fit = _fit_room(sensing, amplitudes, fit, basis.plane)
         if 2.5 * array.elements < len(amplitudes) < 8 * array.elements:

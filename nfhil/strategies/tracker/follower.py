@@ -222,8 +222,6 @@ class _Follower:
         if self.state == "locked":
             now = belief.ahead(now_s)
             estimate = Estimate.around(belief.mean(now), belief.deviation(now))
-        if wide := self._lookout.beam_due(now_s, self._fits_poorly):
-            return Aim(wide, self.state, estimate, self._cause, fits_poorly=True)
         if not belief.constant:
             beam = self._array.realise(target)
         else:  # in phase with the constant path, and a little to each side of that too
@@ -232,4 +230,6 @@ class _Follower:
             beam = self._array.realise_in_phase(
                 target * np.exp(1j * (np.angle(belief.mean(np.exp(1j * turns))) + side))
             )
+        if wide := self._lookout.beam_due(now_s, self._fits_poorly):
+            return Aim(wide, self.state, estimate, self._cause, fits_poorly=True, focused=beam)
         return Aim(beam, self.state, estimate, self._cause, self._fits_poorly)

@@ -29,6 +29,7 @@ class Aim(NamedTuple):
     estimate: Estimate | None = None  # of where the receiver is now; only in lock
     cause: State | None = None  # of the last outage, judged once the receiver was found again
     fits_poorly: bool = False
+    focused: Beams | None = None  # the beam for the receiver, while `beam` is a wide one that looks round
 
 
 Tracker = Generator[Aim, Moment, None]

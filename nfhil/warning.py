@@ -1,0 +1,131 @@
+"""Warnings. Each is a record with a stable code, and becomes words only when it is shown."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+UNCODED = "uncoded"  # for a warning that was stored before there were codes
+
+# Each code's cause and remedy. A code is public, and so never changes its meaning.
+WORDS = {
+    # The bench
+    "clipping": (
+        "The receiver clips, so strong beams read too low and look alike.",
+        "Lower its gain, or the signal.",
+    ),
+    "drift": (
+        "The level drifted by {change_db} dB during the run, so early and late readings do not compare well.",
+        "Let the equipment warm up, and keep the room still.",
+    ),
+    "interferer": (
+        "The tone wandered up to an interferer or the radio's DC offset, so some readings may be too low.",
+        "Move the tone further from it.",
+    ),
+    "tone-mismatch": (
+        "receiver.tone_hz is {stated_hz:g}, and what follows the beam is {found}, so that was read.",
+        "{remedy}",
+    ),
+    "sample-rate": ("{cause}", ""),
+    "device-unclosed": ("{cause}", ""),
+    "not-parked": ("{cause}", ""),
+    # Breaks in a run
+    "rescaled": (
+        "The set-up has changed {when}: the level was {change_db:+.1f} dB from before, so later readings "
+        "were scaled to match.",
+        "",
+    ),
+    "started-afresh": ("{cause} The readings that had not been verified were taken afresh.", ""),
+    "other-beams": (
+        "From measurement {number} on, the strategy asked for other beams than the journal holds, as another "
+        "version or machine may. Those were measured afresh.",
+        "",
+    ),
+    "scale-lost": ("{cause} Earlier readings do not compare with later ones.", ""),
+    "already-complete": ("This run was already complete, so nothing was touched.", ""),
+    # Searches
+    "no-signal": (
+        "No clear signal: the best beam does not stand out from the others, so it is only a guess.",
+        "The readings may be noise, the receiver may be outside the region, or the array may need "
+        "calibration.",
+    ),
+    "model-misfit": (
+        "The model {finding} the readings, and the beam may be about {loss_db:.0f} dB short of the best.",
+        "The array may need calibration (`nfhil calibrate`) or a manifold; or reflections or noise are "
+        "strong, or the receiver is outside the region. With no budget, the adaptive strategy fits the whole "
+        "channel.",
+    ),
+    "outside-region": (
+        "The readings fit a receiver outside the region better, near {angle_deg:.0f} degrees and "
+        "{range_m:.2g} m, so the beam may be about {loss_db:.0f} dB short.",
+        "Widen [region], or check the calibration.",
+    ),
+    "unsettled": (
+        "The readings do not settle on this beam: it may be about {loss_db:.0f} dB short of the best.",
+        "Raise the signal or the budget, or use the adaptive strategy.",
+    ),
+    "ambiguous-position": (
+        "The position is ambiguous: one at {angle_deg:.1f} degrees would read nearly the same.",
+        "The beam serves both; narrow [region] to tell them apart.",
+    ),
+    "budget-spent": (
+        "The budget of {budget} measurements ran out before the search ended, so this is only the strongest "
+        "beam so far.",
+        "Raise the budget, or use the adaptive strategy.",
+    ),
+    # Calibrations
+    "dead-elements": (
+        "These elements, counted from 0, could not be heard at all at this spot: {elements}.",
+        "Each may be faulty, or only have a null in this direction: calibrate at another spot to tell.",
+    ),
+    "weak-elements": (
+        "These elements, counted from 0, are over 9 dB below the median at this spot: {elements}.",
+        "Each may be faulty, or only have a null in this direction: calibrate at another spot to tell.",
+    ),
+    "mirror-unconfirmed": (
+        "This array reads the same if the meter mirrors every phase, and neither choice is clearly nearer to "
+        "the nominal array, so the meter's phase was taken as it is.",
+        "Steer to another place to confirm it, or calibrate well off boresight.",
+    ),
+    "simulated-calibration": (
+        "The calibration was made in simulation, so it does not describe a real array.",
+        "",
+    ),
+    # Scans and experiments
+    "place-left-out": ("{angle_deg:g} degrees and {range_m:g} m was left out. {cause}", ""),
+    "manifold-unusable": ("array.manifold will not take the file as it is. {cause}", ""),
+    "trainings-warned": ("{count} of {total} trainings have a warning in their row. The first: {first}", ""),
+    # Tracking
+    "ended-in-outage": (
+        "It ended in an outage, so the last beam may not be on the receiver.",
+        "If that was in view, see what `nfhil check` says of the devices.",
+    ),
+    "track-misfit": (
+        "The model did not fit the readings for {share:.0%} of the time, so the beam may have been on a "
+        "sidelobe or a reflection.",
+        "Check [region], and calibrate the array.",
+    ),
+    UNCODED: ("{cause}", ""),
+}
+
+
+@dataclass(init=False)
+class RunWarning:
+    """One of `WORDS`, with the values that its words name. Those must be fit for JSON."""
+
+    code: str
+    values: dict[str, Any]
+
+    def __init__(self, code: str, **values: Any) -> None:
+        self.code, self.values = code, values
+
+    def __str__(self) -> str:
+        return " ".join(WORDS[self.code]).strip().format(**self.values)
+
+    def to_json(self) -> dict[str, Any]:
+        return {"code": self.code, **self.values}
+
+
+def warning_fields(warnings: Iterable[RunWarning]) -> dict[str, Any]:
+    """The two lists that every result has, in the same order and with no repeats."""
+    codes = {str(warning): warning.code for warning in warnings}
+    return {"warnings": list(codes), "warning_codes": list(codes.values())}
