@@ -16,7 +16,7 @@ from nfhil.files.atomic import require_writable
 from nfhil.files.settings import Index, Section, read_json, validate
 from nfhil.model.element_errors import describe_errors
 from nfhil.model.geometry import FINGERPRINT_TOLERANCE, LIGHT_M_S, Position
-from nfhil.model.types import Complexes
+from nfhil.model.types import Complexes, Integers
 
 FORMAT = "nfhil-calibration"
 _STATE_TOLERANCE = 0.01  # about half a degree, so that a table saved with fewer digits still matches
@@ -53,7 +53,7 @@ class CalibratedArray(Section):
 
 class Calibration(Section):
     format: Literal["nfhil-calibration"] = "nfhil-calibration"
-    version: Literal[1, 2] = 2
+    version: Literal[1, 2, 3] = 3
     made: str
     simulated: bool
     board: str
@@ -117,6 +117,19 @@ def read_calibration(path: Path, wanted: CalibratedArray) -> Calibration:
     if {len(calibration.gain_db), len(calibration.phase_deg)} != {math.prod(wanted.elements)}:
         raise InputError(f"{path} does not hold one gain and one phase for each element.", remedy)
     return calibration
+
+
+def require_mapped(calibration: Calibration | None, driver_order: Integers) -> None:
+    """Before version 3, channel_of_element was recorded, and yet ignored if a driver set the beams."""
+    if calibration is None or calibration.version >= 3 or not calibration.measurements:
+        return
+    if (driver_order != np.arange(len(driver_order))).any():
+        raise InputError(
+            "The calibration was made by an nfhil that ignored array.channel_of_element with a driver, so "
+            "its elements may be in another order.",
+            "Run `nfhil calibrate` again. If your driver puts the channels in order itself, first remove "
+            "array.channel_of_element.",
+        )
 
 
 def _agree(found: Any, wanted: Any, tolerance: float = 1e-9) -> bool:

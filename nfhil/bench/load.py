@@ -113,7 +113,7 @@ class Bench:
             "elements": array.elements,
             "states": len(array.shifter.states),
             "rf_chains": array.chains,
-            "chain_of_element": None if array.chain_of_element is None else array.chain_of_element.tolist(),
+            "chain_of_element": self.settings.in_driver_order(array.chain_of_element),
             "board_driver": board and board.driver,
             "if_hz": meter and meter.lo_hz,
         }

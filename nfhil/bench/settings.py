@@ -2,16 +2,20 @@
 
 from typing import Annotated, ClassVar, Literal, Self, TypeVar
 
+import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from nfhil import limits
 from nfhil.bench.simulation_settings import Coordinates, SimulationSettings
+from nfhil.devices.adi import PHASER_CHANNEL_OF_ELEMENT
+from nfhil.devices.boards.driver import channel_map
 from nfhil.devices.meters.settings import MeterSettings
 from nfhil.devices.positioners.settings import PositionerSettings
 from nfhil.devices.radio.settings import Endpoint, ReceiverSettings
 from nfhil.devices.settings import DeviceSettings
 from nfhil.files.settings import Count, Index, Positive, Section
 from nfhil.model.geometry import LIGHT_M_S
+from nfhil.model.types import Integers
 from nfhil.strategies.settings import TrainingSettings
 
 Number = TypeVar("Number")
@@ -127,6 +131,20 @@ class BenchSettings(Section):
     digital: DigitalSettings | None = None
     training: TrainingSettings = TrainingSettings()
     simulation: SimulationSettings = SimulationSettings()
+
+    @property
+    def driver_order(self) -> Integers:
+        """The element behind each entry of the codes that a board's driver is given, shape (N,)."""
+        given, (rows, columns) = self.array.channel_of_element, self.array.shape
+        element_of_channel = np.argsort(channel_map(given, rows * columns))
+        is_phaser = self.board is not None and self.board.driver == "phaser"
+        if is_phaser and len(given or ()) == len(PHASER_CHANNEL_OF_ELEMENT):
+            # A bench names the chips' channels, and pyadi-iio takes the antennas' order.
+            return element_of_channel[PHASER_CHANNEL_OF_ELEMENT]
+        return element_of_channel
+
+    def in_driver_order(self, by_element: Integers | None) -> list[int] | None:
+        return None if by_element is None else by_element[self.driver_order].tolist()
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:

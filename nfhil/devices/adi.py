@@ -5,6 +5,9 @@ from typing import Any
 
 from nfhil.errors import DeviceError, InputError
 
+# Channels 0 to 3 are those of its first ADAR1000, BEAM0.
+PHASER_CHANNEL_OF_ELEMENT = [6, 7, 4, 5, 2, 3, 0, 1]
+
 _URI = re.compile(r"(ip|usb|serial):\S+|local:")
 
 

@@ -11,6 +11,7 @@ from nfhil.acquire.meter.meter_rig import MeterRig
 from nfhil.acquire.rig import Rig
 from nfhil.acquire.stream.remembering_rig import RememberingRig
 from nfhil.acquire.stream.stream_rig import StreamRig
+from nfhil.bench.calibration_file import require_mapped
 from nfhil.bench.load import Bench
 from nfhil.devices.boards.plugged_board import BOARD_DRIVERS, PluggedBoard
 from nfhil.devices.boards.profile_board import ProfileBoard
@@ -101,9 +102,10 @@ def open_beamformer(bench: Bench, equipment: Equipment, note: Note) -> Iterator[
             opened.callback(claim(link.name).release)
             board = ProfileBoard(bench.commands, link, note)
         else:
+            require_mapped(bench.calibration, order := bench.settings.driver_order)
             device = _driven(BOARD_DRIVERS, bench, settings, equipment.board, opened)
             board = PluggedBoard(
-                device, bench.array, note, applies_digital=bench.array.chains > 1 and route == "board"
+                device, bench.array, order, note, applies_digital=bench.array.chains > 1 and route == "board"
             )
         opened.enter_context(_in_use(board, settings, note))
         send_digital = None

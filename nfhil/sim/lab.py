@@ -1,8 +1,8 @@
 """The whole virtual bench, served behind real sockets."""
 
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import replace
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from nfhil.devices.meters.profile import MeterProfile
 from nfhil.devices.meters.settings import MeterSettings
 from nfhil.devices.positioners.settings import PositionerSettings
 from nfhil.devices.radio.settings import ReceiverSettings
+from nfhil.devices.settings import DeviceSettings
 from nfhil.errors import InputError
 from nfhil.files.settings import Section
 from nfhil.model.geometry import Position
@@ -30,6 +31,8 @@ from nfhil.sim.walk import Walk
 
 LOOPBACK = "127.0.0.1"
 _CHANNEL_STREAM, _NOISE_STREAM = 1, 2  # apart from the strategy's, which takes the seed itself
+
+Settings = TypeVar("Settings", bound=DeviceSettings)
 
 
 def seeded_channel(bench: Bench, seed: int, at: Position | None = None) -> Channel:
@@ -79,24 +82,23 @@ class VirtualLab:
     def _serve_board(self) -> BoardSettings:
         bench, settings = self._bench, self._bench.settings.board
         if settings is not None and settings.driver == "phaser":
-            self._phaser = self._devices.enter_context(
-                closing(VirtualPhaser(self.air, self.faults, self._host))
-            )
-            return settings.model_copy(update={"port": self._phaser.uri})
+            self._phaser = VirtualPhaser(self.air, self.faults, self._host, bench.settings.driver_order)
+            self._devices.callback(self._phaser.close)
+            return _redirected(settings, self._phaser.uri)
         applies_weights = bench.array.chains > 1 and bench.route == "board"
         habits = self._simulation.habits
         board = VirtualBoard(bench.commands, self.air, self.faults, habits, applies_weights=applies_weights)
         port = self._serve(board, bench.profile.link.seconds_per_byte)
         if settings is None or settings.profile is None:
             return BoardSettings(profile=profile_name(bench.settings), port=port, verify=bench.verify)
-        return settings.model_copy(update={"port": port, "visa_library": None})
+        return _redirected(settings, port)
 
     def _serve_meter(self, profile: MeterProfile) -> MeterSettings:
         self.meter = meter = VirtualMeter(profile, self.air, self.faults, self._noise)
         port, settings = self._serve(meter, 0.0), self._bench.settings
         if settings.meter is None:
             return MeterSettings(profile=meter_profile_name(settings), port=port)
-        return settings.meter.model_copy(update={"port": port, "visa_library": None})
+        return _redirected(settings.meter, port)
 
     def _serve_positioner(self, settings: PositionerSettings, channel: Channel) -> PositionerSettings:
         if settings.profile != "grbl":
@@ -114,7 +116,7 @@ class VirtualLab:
             self.air.carry(moved(self._bench, channel, place))
 
         self.positioner = VirtualGrbl(settings, channel.position, carry, self.faults)
-        return settings.model_copy(update={"port": self._serve(self.positioner, 0.0), "visa_library": None})
+        return _redirected(settings, self._serve(self.positioner, 0.0))
 
     def _serve(self, device: Listener, seconds_per_byte: float) -> str:
         """Returns the port's name."""
@@ -133,8 +135,9 @@ class VirtualLab:
         array, phaser = self._bench.array, self._phaser
         carrier_hz = self._bench.settings.array.frequency_hz
         chains = list(range(array.chains)) if self.air.separate_chains else [0] * (settings.channels or 1)
-        if phaser is not None:  # its first channel carries the last four elements
-            chains = [0, 0] if array.chain_of_element is None else array.chain_of_element[[4, 0]].tolist()
+        if phaser is not None:  # its first channel carries the last four antennas
+            chain_of_antenna = self._bench.settings.in_driver_order(array.chain_of_element) or [0] * 8
+            chains = [chain_of_antenna[4], chain_of_antenna[0]]
 
         def input_hz() -> float:
             return (
@@ -153,7 +156,7 @@ class VirtualLab:
             is_mirrored=bool(phaser),
         )
         self._devices.callback(pluto.close)
-        return settings.model_copy(update={"port": pluto.uri})
+        return _redirected(settings, pluto.uri)
 
     def _serve_radio(self) -> dict[str, Section | None]:
         bench = self._bench
@@ -185,3 +188,9 @@ class VirtualLab:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _redirected(settings: Settings, port: str) -> Settings:
+    """With no key left that could reach the real device: a driver's options may hold a port too."""
+    options = {key: value for key, value in settings.options.items() if key != "port"}
+    return settings.model_copy(update={"port": port, "visa_library": None, "options": options})

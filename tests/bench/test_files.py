@@ -9,7 +9,7 @@ import nfhil
 from nfhil.bench.load import load_bench
 from nfhil.bench.places import position_of
 from nfhil.bench.shifter_states import read_states
-from tests.support import RADIO, ROOT, small_bench, write_bench
+from tests.support import DATA, RADIO, ROOT, small_bench, write_bench
 
 BENCH = """# Aufbau für 28 GHz, ±60°
 [array]
@@ -140,3 +140,8 @@ def test_a_huge_grid_is_refused_before_it_is_made(strategy, training):
 def test_a_wrong_place_is_refused(place):
     with pytest.raises(nfhil.InputError, match="AZ,RANGE"):
         position_of(place, small_bench().array.geometry)
+
+
+def test_a_version_3_calibration_opens():
+    stored = DATA / "format-3" / "calibration-3.json"
+    assert nfhil.train(DATA / "format-2" / "bench.toml", calibration=stored).loss_db < 1

@@ -1,6 +1,8 @@
 """The Pluto's and the Phaser's drivers, through the real pyadi-iio and libiio, against a loopback iiod."""
 
 import re
+import select
+import socket
 import sys
 from contextlib import closing
 from pathlib import Path
@@ -77,6 +79,35 @@ def test_a_phaser_is_checked_calibrated_and_trained(libiio):
         result = nfhil.train("served.toml", calibration="cal.json")
         assert lab.loss_db() < 0.5
     assert result.estimate.angle_deg == pytest.approx(spot.angle_deg, abs=2)
+
+
+@pytest.mark.parametrize(
+    ("array", "antenna"),
+    [
+        ({"channel_of_element": None}, 1),
+        ({}, 1),
+        ({"channel_of_element": [1, 0, 3, 2, 5, 4, 7, 6]}, 6),  # upside down
+    ],
+)
+def test_a_phaser_follows_the_benchs_channel_map(libiio, array, antenna):
+    import iio
+
+    with served(phaser_bench().changed(array=array)) as lab:
+        result = nfhil.train("served.toml")
+        assert lab.loss_db() < 0.5
+        chip, channel = {1: ("BEAM1", "voltage3"), 6: ("BEAM0", "voltage0")}[antenna]
+        context = iio.Context(lab.bench.settings.board.port)
+        device = next(device for device in context.devices if device.label == chip)
+        phase_deg = float(device.find_channel(channel).attrs["phase"].value)
+    assert phase_deg == pytest.approx(-360 * int(result.codes[1]) / 128 % 360, abs=0.01)
+
+
+def test_a_simulation_opens_no_port_that_a_drivers_options_name(libiio):
+    with socket.create_server(("127.0.0.1", 0)) as real:
+        options = {"options": {"port": f"ip:127.0.0.1:{real.getsockname()[1]}"}}
+        with served(phaser_bench().changed(board=options, meter=options)):
+            assert cli("check", "served.toml").exit_code == 0
+        assert not select.select([real], [], [], 0)[0]
 
 
 def test_a_frozen_phaser_is_not_hidden_by_digital_weights_that_still_work(libiio):

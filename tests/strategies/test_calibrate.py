@@ -34,7 +34,7 @@ def test_the_file_holds_the_errors_and_names_the_dead():
     )
     saved = json.loads(Path("cal.json").read_text())
     assert (saved["version"], saved["array"]["frequency_hz"], saved["array"]["elements"]) == (
-        2,
+        3,
         28e9,
         [1, 16],
     )

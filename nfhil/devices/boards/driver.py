@@ -3,7 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
+
 from nfhil.codebook.beams import Beams
+from nfhil.errors import InputError
+from nfhil.model.types import Integers
 
 
 @dataclass(frozen=True)
@@ -40,3 +44,15 @@ class BoardDriver(Protocol):
         """Its settings, for the journal."""
 
     def close(self) -> None: ...
+
+
+def channel_map(channel_of_element: list[int] | None, elements: int) -> Integers:
+    """Each element's channel, shape (N,). By default they are in order."""
+    if channel_of_element is None:
+        return np.arange(elements)
+    if sorted(channel_of_element) != list(range(elements)):
+        raise InputError(
+            f"channel_of_element does not hold each of 0 to {elements - 1} once.",
+            "List each element's channel, both counted from 0.",
+        )
+    return np.array(channel_of_element)

@@ -22,7 +22,10 @@ BOARD_DRIVERS = Catalogue("board", "nfhil.devices.boards.drivers", entry_points=
 class PluggedBoard(Plugged):
     can_lose_beam = False  # as far as nfhil can tell, unless it is asked to read every beam back
 
-    def __init__(self, board: Board, array: FrontEnd, note: Note, *, applies_digital: bool) -> None:
+    def __init__(
+        self, board: Board, array: FrontEnd, order: Integers, note: Note, *, applies_digital: bool
+    ) -> None:
+        """`order` (N,) is the element on each of the board's channels."""
         super().__init__("board", board, "set_codes")
         if applies_digital and not isinstance(board, TakesDigitalWeights):
             raise InputError(
@@ -31,6 +34,7 @@ class PluggedBoard(Plugged):
                 '"combine".',
             )
         self._board, self._array, self._note, self._applies_digital = board, array, note, applies_digital
+        self._order = order
         self.faults, self.last_fault, self.quickest_s = 0, "", math.inf
 
     @property
@@ -78,8 +82,8 @@ class PluggedBoard(Plugged):
             self._board.set_codes(codes)
 
     def _codes_of(self, beam: Beams) -> Integers:
-        """A fresh array. On a fully connected array, idle chains get state 0."""
-        codes = self._array.plain_codes(beam.codes)[0]
+        """A fresh array, in channel order. On a fully connected array, idle chains get state 0."""
+        codes = self._array.plain_codes(beam.codes)[0].take(self._order, axis=-1)
         return np.pad(codes, ((0, self._array.chains - len(codes)), (0, 0))) if codes.ndim == 2 else codes
 
     def _difference(self, beam: Beams) -> str | None:
@@ -91,6 +95,6 @@ class PluggedBoard(Plugged):
         if not len(wrong := np.flatnonzero(held != wanted)):
             return None
         return (
-            f"The read-back differs on {len(wrong)} element(s): element {wrong[0]} was set to state "
+            f"The read-back differs on {len(wrong)} channel(s): channel {wrong[0]} was set to state "
             f"{wanted[wrong[0]]} and reads {held[wrong[0]]:g}."
         )

@@ -6,11 +6,11 @@ import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
+from nfhil.devices.boards.driver import channel_map
 from nfhil.devices.boards.language.framing import Framing
 from nfhil.devices.boards.language.profile import OPERATIONS, Command, FieldSettings, Profile, bad_profile
 from nfhil.devices.boards.language.template import BUILT_IN, Template, Values
 from nfhil.devices.boards.language.words import Field, Variables
-from nfhil.errors import InputError
 from nfhil.files.locate import nearest
 from nfhil.model.types import Integers
 
@@ -30,7 +30,9 @@ class CommandSet:
     ) -> None:
         self.profile, self.array = profile, array
         self.channels = array.shifters
-        self._channel_of_element = _channel_map(channel_of_element or profile.phase.channel_of_element, array)
+        self._channel_of_element = channel_map(
+            channel_of_element or profile.phase.channel_of_element, array.elements
+        )
         self._fields = {"phases": FieldSettings(), **profile.fields}
         self._variables = self._gather_variables()
         self.steps = {
@@ -147,14 +149,3 @@ class CommandSet:
         """All that is sent to set and latch one beam, with sequence numbers from 0."""
         exchanges = self.exchanges("set", "latch")
         return b"".join(self.frame(steps, values, number) for number, steps in enumerate(exchanges))
-
-
-def _channel_map(channels: list[int] | None, array: FrontEnd) -> Integers:
-    if channels is None:
-        return np.arange(array.elements)
-    if sorted(channels) != list(range(array.elements)):
-        raise InputError(
-            f"channel_of_element does not hold each of 0 to {array.elements - 1} once.",
-            "List each element's channel, both counted from 0.",
-        )
-    return np.array(channels)
