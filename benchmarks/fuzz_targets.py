@@ -20,11 +20,11 @@ import nfhil
 from nfhil.bench.load import load_bench
 from nfhil.devices.boards.language.command_set import CommandSet
 from nfhil.devices.boards.language.profile import load_profile
-from nfhil.devices.meters import replies
+from nfhil.devices.meters import dialogue
 from nfhil.devices.meters.profile import Reply, command_values, load_meter_profile
 from nfhil.devices.meters.profile_meter import profile_meter
-from nfhil.devices.positioners import grbl_replies
-from nfhil.devices.radio import pmt, tag_header
+from nfhil.devices.positioners import grbl
+from nfhil.devices.radio import wire
 from nfhil.devices.radio.decoder import MessageDecoder, StreamDecoder
 from nfhil.devices.radio.settings import ReceiverSettings
 from nfhil.files.tables import read_columns
@@ -71,10 +71,10 @@ def _numbers_in(text: str) -> set[float]:
 
 
 def _pmt(data: bytes) -> None:
-    value = pmt.decode(data)
+    value = wire.decode_pmt(data)
     if isinstance(value, float):
         assert data[:1] == b"\x04" and (math.isnan(value) or struct.pack(">d", value) == data[1:])
-    if isinstance(value, pmt.Pair) and isinstance(value.second, np.ndarray):
+    if isinstance(value, wire.Pair) and isinstance(value.second, np.ndarray):
         assert data.endswith(value.second.tobytes())
     for item in ("complex64", "float32", "int16"):
         with suppress(nfhil.DeviceError):
@@ -84,7 +84,7 @@ def _pmt(data: bytes) -> None:
 def _tag_header(data: bytes) -> None:
     with suppress(nfhil.DeviceError):
         StreamDecoder(ReceiverSettings(**_RADIO)).decode(data)
-    header = tag_header.read_header(data)
+    header = wire.read_header(data)
     assert header.offset == int.from_bytes(data[3:11], "little")
     assert len(header.tags) == int.from_bytes(data[11:19], "little")
     if block := StreamDecoder(ReceiverSettings(**_RADIO, item="float32", pass_tags=True)).decode(data):
@@ -147,11 +147,11 @@ def _meter_profile(data: bytes) -> None:
 def _meter_reply(data: bytes) -> None:
     text = data.decode("latin-1")
     with suppress(nfhil.DeviceError):
-        status = replies.parse_status(text)
+        status = dialogue.parse_status(text)
         assert status in _numbers_in(text) or re.search("true|false", text, re.IGNORECASE)
     for unit in ("watts", "complex", "dbm"):
         with suppress(nfhil.DeviceError):
-            found = replies.parse_reading(text, Reply(unit=unit))
+            found = dialogue.parse_reading(text, Reply(unit=unit))
             numbers = [Decimal(float(cell)) for cell in re.findall(r"[-+.\deE]+", text)]
             assert max(map(abs, numbers)) < 9e37
             if unit == "complex":
@@ -165,8 +165,8 @@ def _meter_reply(data: bytes) -> None:
 
 def _grbl(data: bytes) -> None:
     line = data.decode("latin-1")
-    grbl_replies.trouble_in(line, "G0 X1")
-    if status := grbl_replies.parse_status(line):
+    grbl.trouble_in(line, "G0 X1")
+    if status := grbl.parse_status(line):
         for name, place in (("MPos", status.machine), ("WPos", status.work), ("WCO", status.offset)):
             sent = re.findall(rf"\|{name}:([-.,\d]+)(?=[|>])", line)
             assert place is None or place in [list(_floats(cells)) for cells in sent]

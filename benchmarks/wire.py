@@ -21,10 +21,10 @@ from nfhil.bench.load import Bench, load_bench
 from nfhil.codebook.beams import Beams
 from nfhil.devices.radio.receiver import Receiver
 from nfhil.devices.radio.settings import ReceiverSettings
-from nfhil.devices.radio.tag_header import write_header
+from nfhil.devices.radio.wire import write_header
+from nfhil.sim.air import Record
 from nfhil.sim.emulator import serve
 from nfhil.sim.lab import seeded_channel
-from nfhil.sim.record import Record
 
 DELAY_S, READINGS = 0.07, 2000
 FAST_RATE_HZ, FAST_PACKET, FAST_S = 10_000_000, 4000, 20

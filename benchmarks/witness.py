@@ -16,10 +16,10 @@ from nfhil.acquire.meter.meter_rig import MeterRig
 from nfhil.acquire.rig import Reading
 from nfhil.acquire.stream.stream_rig import StreamRig
 from nfhil.devices.radio.samples import samples_of
+from nfhil.sim.air import Record, Served, State
 from nfhil.sim.channel import moved
 from nfhil.sim.devices.pluto import VirtualPluto
 from nfhil.sim.lab import VirtualLab
-from nfhil.sim.record import Record, Served, State
 from nfhil.store.records import Record as Measurement
 from nfhil.store.records import read_records
 

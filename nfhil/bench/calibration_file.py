@@ -1,4 +1,4 @@
-"""The calibration file: each element's error, and the array that it is for."""
+"""Each element's error, and the array that it is for: nfhil's own file, or one measured some other way."""
 
 import math
 from contextlib import suppress
@@ -9,17 +9,21 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from nfhil.bench.calibration_import import read_transmissions
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.errors import InputError
 from nfhil.files.atomic import require_writable
 from nfhil.files.settings import Index, Section, read_json, validate
+from nfhil.files.tables import read_columns
+from nfhil.files.text import read_text
+from nfhil.files.touchstone import numbered_files, read_transmission
 from nfhil.model.element_errors import describe_errors
 from nfhil.model.geometry import FINGERPRINT_TOLERANCE, LIGHT_M_S, Position
 from nfhil.model.types import Complexes, Integers
 
 FORMAT = "nfhil-calibration"
 _STATE_TOLERANCE = 0.01  # about half a degree, so that a table saved with fewer digits still matches
+_EXAMPLE = "element,gain_db,phase_deg"
+_NUMBERING = ("element", "port", "channel")
 
 
 class CalibratedArray(Section):
@@ -145,3 +149,37 @@ def require_replaceable(path: Path) -> None:
         if not path.exists() or not path.stat().st_size or read_json(path).get("format") == FORMAT:
             return
     raise InputError(f"{path} exists, and is not a calibration.", "Name another file.")
+
+
+def is_importable(path: Path) -> bool:
+    """A calibration of ours may have any name, and is JSON."""
+    is_table = path.suffix.lower() in (".csv", ".tsv", ".txt")
+    return path.is_dir() or (is_table and not read_text(path).lstrip().startswith("{"))
+
+
+def read_transmissions(path: Path, elements: int, frequency_hz: float) -> Complexes:
+    """Each element's S21, in element order."""
+    if path.is_dir():
+        found = np.array([read_transmission(port, frequency_hz) for port in numbered_files(path)])
+    else:
+        found = _from_table(path)
+    if len(found) != elements:
+        raise InputError(
+            f"{path} holds {len(found)} elements, and the array has {elements}.", "Give one for each element."
+        )
+    return found
+
+
+def _from_table(path: Path) -> Complexes:
+    columns = {name: np.array(values) for name, values in read_columns(path, "phase_deg", _EXAMPLE).items()}
+    if ("gain_db" in columns) == ("loss_db" in columns):
+        raise InputError(f"{path} needs one column 'gain_db', or one 'loss_db'.", f"Follow this: {_EXAMPLE}")
+    gain_db = columns["gain_db"] if "gain_db" in columns else -columns["loss_db"]
+    gain_db = np.maximum(gain_db - gain_db.max(initial=-np.inf), -200)
+    found = 10 ** (gain_db / 20) * np.exp(1j * np.radians(columns["phase_deg"]))
+    numbers = next((columns[name] for name in _NUMBERING if name in columns), np.arange(len(found)))
+    if not any(np.array_equal(np.sort(numbers), np.arange(len(found)) + first) for first in (0, 1)):
+        raise InputError(
+            f"The elements of {path} are not numbered once each.", "Count them from 0, or from 1."
+        )
+    return found[np.argsort(numbers)]

@@ -12,8 +12,13 @@ import numpy as np
 
 from nfhil import limits
 from nfhil.bench.array_model import fill_in, geometry_of, measured, region_of
-from nfhil.bench.calibration_file import CalibratedArray, Calibration, import_calibration, read_calibration
-from nfhil.bench.calibration_import import is_importable
+from nfhil.bench.calibration_file import (
+    CalibratedArray,
+    Calibration,
+    import_calibration,
+    is_importable,
+    read_calibration,
+)
 from nfhil.bench.codebook_file import read_codebook
 from nfhil.bench.settings import ArraySettings, BenchSettings
 from nfhil.bench.shifter_states import read_states

@@ -1,6 +1,6 @@
 """A bench file: where things are. docs/reference/bench.md is its reference."""
 
-from typing import Annotated, ClassVar, Literal, Self, TypeVar
+from typing import Annotated, Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
@@ -9,10 +9,9 @@ from nfhil import limits
 from nfhil.bench.simulation_settings import Coordinates, SimulationSettings
 from nfhil.devices.adi import PHASER_CHANNEL_OF_ELEMENT
 from nfhil.devices.boards.driver import channel_map
-from nfhil.devices.meters.settings import MeterSettings
 from nfhil.devices.positioners.settings import PositionerSettings
 from nfhil.devices.radio.settings import Endpoint, ReceiverSettings
-from nfhil.devices.settings import DeviceSettings
+from nfhil.devices.settings import BoardSettings, MeterSettings
 from nfhil.files.settings import Count, Index, Positive, Section
 from nfhil.model.geometry import LIGHT_M_S
 from nfhil.model.types import Integers
@@ -107,12 +106,6 @@ class RegionSettings(Section):
     angle_deg: _Angles
     range_m: Annotated[Two[_Metres], AfterValidator(_ascending)]
     elevation_deg: _Angles | None = None
-
-
-class BoardSettings(DeviceSettings):
-    table: ClassVar[str] = "board"
-
-    verify: Literal["never", "ends", "always"] = "ends"
 
 
 class DigitalSettings(Section):

@@ -1,13 +1,13 @@
 """What nfhil asks of each kind of device. docs/devices.md is the guide to writing one."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from nfhil.model.types import Complexes, Integers, Reals
+from nfhil.model.types import Integers, Reals
 
 Note = Callable[[str, dict[str, Any]], None]  # takes an event's kind and fields, for the journal
 
@@ -17,101 +17,135 @@ def unrecorded(kind: str, fields: dict[str, Any]) -> None:
 
 
 class Board(Protocol):
-    """A phased array or a surface. Any object with this method will do."""
+    """A phased array or a surface. Any object with `set_codes` will do; it need not inherit from this.
+
+    It may also have any of these methods:
+
+    - `identify() -> str` is called first, and returns a name for the journal.
+    - `snapshot() -> dict` returns its settings, for the journal.
+    - `set_digital(weights)` takes the complex weight of each RF chain, shape (chains,), before each
+      `set_codes`. A hybrid array needs it, unless the bench's `digital.route` sends the weights elsewhere.
+    - `read_codes() -> array` returns the states that it holds, as `set_codes` takes them. The bench's
+      `board.verify` says when it is called.
+    - `park() -> str | None` makes it safe after a fault or Ctrl-C, and says how. Without it the elements are
+      switched off if they can be, and otherwise their phases are scattered.
+    - `close()` is called last, whatever happened.
+
+    An exception in any method becomes a `DeviceError` that keeps its cause.
+
+    Example:
+        >>> import nfhil
+        >>> class MyBoard:
+        ...     def set_codes(self, codes):
+        ...         self.held = codes  # a real board writes them to its shifters
+        ...
+        ...     def read_codes(self):
+        ...         return self.held
+        >>> board = MyBoard()
+        >>> class MyMeter:
+        ...     def read_power(self):  # a receiver far away on boresight
+        ...         return abs(np.exp(-2j * np.pi * board.held / 64).sum()) ** 2 + 1
+        >>> result = nfhil.train("lab64", board=board, meter=MyMeter())
+        >>> bool((board.held == result.codes).all())
+        True
+    """
 
     def set_codes(self, codes: Integers) -> None:
-        """Shifter states (N,) in element order; (chains, N) if fully connected. Returns once latched.
+        """Set every phase shifter, and return once they have latched.
 
-        State c is a phase of -360 c / 2**bits degrees, or row c of the bench's state table.
+        Args:
+            codes: Shifter states, shape (N,), or (chains, N) for a fully connected array. Element n's state
+                is at index `array.channel_of_element[n]`, or at n if the bench gives no such map. State c
+                is a phase of -360 c / 2**bits degrees, or row c of `array.states`. With
+                `array.element_switches`, the state after the last switches an element off.
         """
 
 
 class Meter(Protocol):
-    """An instrument that takes one reading when asked. Any object with this method will do."""
+    """An instrument that takes one reading when asked. Any object with `read_power` will do.
+
+    It may also have any of these methods:
+
+    - `identify() -> str` is called first, and returns a name for the journal.
+    - `snapshot() -> dict` returns its settings, for the journal.
+    - `adjust(beams)` sets its gain or range, before any reading. Each step of the iterator `beams` plays
+      another wide beam.
+    - `set_digital(weights)` takes the complex weight of each RF chain, shape (chains,), before each reading,
+      and combines its channels with them. `digital.route = "combine"` needs it.
+    - `read_complex() -> complex` returns a field with its phase, such as S21, on any linear scale. It is then
+      called in place of `read_power`.
+    - `is_overloaded() -> bool` tells whether the last reading was clipped.
+    - `close()` is called last, whatever happened.
+
+    An exception in any method becomes a `DeviceError` that keeps its cause.
+
+    Example:
+        >>> import nfhil
+        >>> class MyBench:  # one object can be both the board and the meter
+        ...     channel = np.exp(1j * np.pi * np.sin(np.radians(20)) * np.arange(64))
+        ...
+        ...     def set_codes(self, codes):
+        ...         self.weights = np.exp(-2j * np.pi * codes / 64)
+        ...
+        ...     def read_power(self):
+        ...         level_dbm = 10 * np.log10(abs(self.channel @ self.weights) ** 2 + 1) - 70
+        ...         return 10 ** (level_dbm / 10)
+        >>> mine = MyBench()
+        >>> round(nfhil.train("lab64", board=mine, meter=mine).estimate.angle_deg)
+        20
+    """
 
     def read_power(self) -> float:
-        """Linear power on any scale, from a reading that begins after the call."""
+        """Trigger a new reading, and wait for it. It must begin after this call.
+
+        Returns:
+            Linear power on any fixed scale, such as milliwatts. Never decibels.
+        """
 
 
 class Positioner(Protocol):
-    """Whatever moves the receiver, or turns the array."""
+    """Whatever moves the receiver, or turns the array. Any object with `move_to` will do.
+
+    It may also have any of these methods:
+
+    - `identify() -> str` is called first, and returns a name for the journal.
+    - `snapshot() -> dict` returns its settings, for the journal.
+    - `position() -> (angle_deg, range_m)` confirms each move, to within 0.2 degrees and 3 mm.
+    - `require_in_place()` raises if it may have lost its place since its last move.
+    - `hold() -> str | None` stops its motion after a fault or Ctrl-C, and says so.
+    - `close()` is called last, whatever happened.
+
+    An exception in any method becomes a `DeviceError` that keeps its cause.
+
+    Example:
+        >>> import nfhil
+        >>> class MyTurntable:  # here it is the board and the meter too
+        ...     angle_deg = 0.0
+        ...
+        ...     def move_to(self, angle_deg, range_m):
+        ...         self.angle_deg = angle_deg  # a real one moves, and waits until it has stopped
+        ...
+        ...     def set_codes(self, codes):
+        ...         self.weights = np.exp(-2j * np.pi * codes / 64)
+        ...
+        ...     def read_power(self):
+        ...         channel = np.exp(1j * np.pi * np.sin(np.radians(self.angle_deg)) * np.arange(64))
+        ...         return abs(channel @ self.weights) ** 2 + 1
+        >>> mine = MyTurntable()
+        >>> scan = nfhil.scan(
+        ...     "lab64", angle_deg=[-1, 0, 1], range_m=[5], at=(0, 5), board=mine, meter=mine, positioner=mine
+        ... )
+        >>> max(scan.points, key=lambda row: row["gain_db"])["angle_deg"]
+        0.0
+    """
 
     def move_to(self, angle_deg: float, range_m: float) -> None:
-        """Returns once the motion has ended."""
+        """Put the receiver at a place, as seen from the array, and return once the motion has ended.
 
-
-# A device may also have any of the following.
-
-
-@runtime_checkable
-class Identifies(Protocol):
-    def identify(self) -> str: ...
-
-
-@runtime_checkable
-class Snapshots(Protocol):
-    def snapshot(self) -> Mapping[str, Any]:
-        """Its settings, for the run's journal."""
-
-
-@runtime_checkable
-class Closes(Protocol):
-    def close(self) -> None:
-        """Called once nfhil has finished with it, whatever happened."""
-
-
-@runtime_checkable
-class TakesDigitalWeights(Protocol):
-    def set_digital(self, weights: Complexes) -> None:
-        """One for each RF chain, before each beam. A board applies them; a meter combines its channels."""
-
-
-@runtime_checkable
-class ReadsBack(Protocol):
-    def read_codes(self) -> ArrayLike:
-        """A board's states, as `set_codes` takes them."""
-
-
-@runtime_checkable
-class Parks(Protocol):
-    def park(self) -> str | None:
-        """Make a board safe after a fault or Ctrl-C, and say how. Without this, its phases are scattered."""
-
-
-@runtime_checkable
-class ReadsComplex(Protocol):
-    def read_complex(self) -> complex:
-        """A meter's reading with its phase, such as S21. It is then called in place of `read_power`."""
-
-
-@runtime_checkable
-class TellsOverload(Protocol):
-    def is_overloaded(self) -> bool:
-        """Whether a meter's last reading was clipped."""
-
-
-@runtime_checkable
-class Adjusts(Protocol):
-    def adjust(self, beams: Iterable[None]) -> None:
-        """Set a meter's gain or range, before any reading. Each step of `beams` plays another wide beam."""
-
-
-@runtime_checkable
-class TellsPosition(Protocol):
-    def position(self) -> tuple[float, float]:
-        """A positioner's angle in degrees and range in metres, which confirm each move."""
-
-
-@runtime_checkable
-class StaysInPlace(Protocol):
-    def require_in_place(self) -> None:
-        """Raise if a positioner may have lost its place since its last move."""
-
-
-@runtime_checkable
-class Holds(Protocol):
-    def hold(self) -> str | None:
-        """Stop a positioner's motion after a fault or Ctrl-C, and say so."""
+        Args:
+            angle_deg: Azimuth from boresight in degrees, positive toward the array's +x.
+            range_m: Distance from the array's centre in metres.
+        """
 
 
 class InvalidReading(Exception):
@@ -133,12 +167,12 @@ class StreamStatus(NamedTuple):
     """How a stream flows just now. docs/architecture.md has the timing diagram."""
 
     epoch: int  # rises at each restart, after which the delay and the gain may differ
-    is_indexed: bool  # items are dated by their index, and not merely by their arrival
+    is_indexed: bool  # items are timestamped by their index, and not merely by their arrival
     item_s: float  # the time between two items that can be told apart
     burst_s: float  # the usual pause between messages, or between bursts of them
     slips: int = 0  # how often samples were lost, and the index did not show it
     slips_s: tuple[float, ...] = ()  # the sizes of the latest of those
-    clock_offset_s: float = 0.0  # from index to date, less all slips; it falls when a prompter message comes
+    clock_offset_s: float = 0.0  # from index to timestamp, less all slips; a prompter message lowers it
     lateness_s: float = 0.0  # of the newest messages: a queue, or a slip that is not yet certain
 
 
@@ -152,11 +186,11 @@ class Span(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """Short runs of samples at even steps, each dated as late as it can be."""
+    """Short runs of samples at even steps, each timestamped as late as it can be."""
 
     samples: np.ndarray  # (blocks, items, values in each)
     is_whole: NDArray[np.bool_]  # (blocks,); False where samples were lost
-    lateness_s: Reals  # (blocks,); each may be this much older than its date
+    lateness_s: Reals  # (blocks,); each may be this much older than its timestamp
 
 
 class Stream(Protocol):
@@ -168,7 +202,7 @@ class Stream(Protocol):
         """In words, if it runs at a slightly other rate than the bench says."""
 
     def settle(self) -> None:
-        """Wait until it flows at its own pace, with any backlog drained."""
+        """Wait until it flows at its own rate, with any backlog drained."""
 
     def span(self, start_s: float, length_s: float, end_by_s: float = math.inf) -> Span:
         """Wait for the samples from `start_s` on. Raises `LateSamples` if some may be after `end_by_s`."""

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from nfhil.devices.interfaces import Closes, Identifies, Snapshots
 from nfhil.errors import DeviceError, InputError, NfhilError
 
 
@@ -50,31 +49,40 @@ def build(
 
 
 class Plugged:
-    """What every kind of device may do."""
+    """What every kind of device may do. The docstrings in interfaces.py list the optional methods."""
 
     def __init__(self, kind: str, device: Any, *methods: str) -> None:
         """It must have one of the `methods`."""
-        if not any(callable(getattr(device, method, None)) for method in methods):
+        self._kind, self._device = kind, device
+        self.identity = type(device).__name__
+        if not any(map(self._has, methods)):
             raise InputError(
                 f"The {kind} {device!r:.60} has no {methods[0]}() method.",
                 "Add one: docs/devices.md has examples.",
             )
-        self._kind, self._device = kind, device
-        self.identity = type(device).__name__
 
     def open(self) -> None:
-        if isinstance(self._device, Identifies):
-            with calling(self._kind, "identify()"):
-                self.identity = str(self._device.identify())
+        self.identity = self._call("identify", convert=str) or self.identity
 
     def snapshot(self) -> dict[str, Any]:
-        if not isinstance(self._device, Snapshots):
-            return {}
-        with calling(self._kind, "snapshot()"):
-            text = json.dumps(dict(self._device.snapshot()), default=str, skipkeys=True)
-        return json.loads(text, parse_constant=str)  # the journal is strict JSON, which has no NaN
+        return self._call("snapshot", convert=_as_strict_json) or {}
 
     def close(self) -> None:
-        if isinstance(self._device, Closes):
-            with calling(self._kind, "close()"):
-                self._device.close()
+        self._call("close")
+
+    def _has(self, method: str) -> bool:
+        return callable(getattr(self._device, method, None))
+
+    def _call(
+        self, method: str, *arguments: Any, convert: Callable[[Any], Any] = lambda answer: answer
+    ) -> Any:
+        """None if it has no such method. An answer that `convert` cannot take is the device's fault too."""
+        if not self._has(method):
+            return None
+        with calling(self._kind, f"{method}()"):
+            return convert(getattr(self._device, method)(*arguments))
+
+
+def _as_strict_json(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The journal's JSON has no NaN."""
+    return json.loads(json.dumps(dict(settings), default=str, skipkeys=True), parse_constant=str)

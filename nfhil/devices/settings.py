@@ -1,10 +1,13 @@
-"""What the bench's tables for a board, a meter and a positioner share: where it is, and what speaks to it."""
+"""The bench's tables for a board and a meter, and what every device's table shares."""
 
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from nfhil.files.settings import Count, Section
+from nfhil.files.settings import Count, Positive, Section
+
+_Carrier = Annotated[float, Field(ge=1e3, le=1e13)]
+_FOR_DRIVERS = ("lo_hz", "channels", "gain_db", "sample_rate_hz")
 
 
 class DeviceSettings(Section):
@@ -26,4 +29,31 @@ class DeviceSettings(Section):
             raise ValueError(f"'{self.table}.port' is missing.")
         if self.profile is not None and self.options:
             raise ValueError(f"'{self.table}.options' are for a driver, and a profile takes none.")
+        return self
+
+
+class BoardSettings(DeviceSettings):
+    table: ClassVar[str] = "board"
+
+    verify: Literal["never", "ends", "always"] = "ends"
+
+
+class MeterSettings(DeviceSettings):
+    table: ClassVar[str] = "meter"
+
+    settle_s: Annotated[float, Field(ge=0, le=60)] = 0.0
+    frequency_hz: _Carrier | None = None  # at its input, if a converter makes that differ from the array's
+    bandwidth_hz: Positive | None = None
+    window_s: Annotated[Positive, Field(le=100)] | None = None
+    parameter: Annotated[str, Field(pattern=r"^\w{1,16}$")] | None = None
+    lo_hz: _Carrier | None = None
+    channels: Literal[1, 2] | None = None
+    gain_db: float | None = None
+    sample_rate_hz: Positive | None = None
+
+    @model_validator(mode="after")
+    def _suits_a_profile(self) -> Self:
+        for key in _FOR_DRIVERS if self.profile is not None else ():
+            if getattr(self, key) is not None:
+                raise ValueError(f"'meter.{key}' is for a driver, such as \"pluto\", and not for a profile.")
         return self

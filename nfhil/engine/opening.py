@@ -16,9 +16,8 @@ from nfhil.bench.load import Bench
 from nfhil.devices.boards.plugged_board import BOARD_DRIVERS, PluggedBoard
 from nfhil.devices.boards.profile_board import ProfileBoard
 from nfhil.devices.interfaces import Note, Positioner
-from nfhil.devices.links.link import make_link
-from nfhil.devices.links.lock import claim
-from nfhil.devices.links.settings import LinkSettings
+from nfhil.devices.links.link import LinkSettings, make_link
+from nfhil.devices.links.ports import claim
 from nfhil.devices.meters.driver import METER_DRIVERS, MeterDriver
 from nfhil.devices.meters.profile import command_values
 from nfhil.devices.meters.profile_meter import profile_meter
@@ -27,7 +26,7 @@ from nfhil.devices.positioners.driver import POSITIONER_DRIVERS, PositionerDrive
 from nfhil.devices.positioners.drivers.manual import Manual
 from nfhil.devices.positioners.grbl import Grbl
 from nfhil.devices.radio.receiver import Receiver
-from nfhil.devices.radio.weight_sender import WeightSender
+from nfhil.devices.radio.sockets import WeightSender
 from nfhil.devices.settings import DeviceSettings
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.interrupts import undisturbed

@@ -44,6 +44,6 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        # Keys and numbers are ASCII in every code page, so a wrong guess can only spoil a comment or
-        # a path, and a spoilt path is reported as missing.
+        # Keys and numbers are ASCII in every code page, so a wrong guess can only garble a comment or
+        # a path, and a garbled path is reported as missing.
         return data.decode("cp1252", errors="replace")

@@ -43,8 +43,8 @@ def names_ports(paths: list[Path]) -> bool:
 def _numbers_in(name: str, names: list[str]) -> tuple[float, ...]:
     numbers = []
     for found in _NUMBER.finditer(name):
-        size = float(f"{found['whole']}.{found['fraction'] or 0}") / (1000 if found["milli"] else 1)
-        numbers.append(-size if _is_negative(found, names) else size)
+        magnitude = float(f"{found['whole']}.{found['fraction'] or 0}") / (1000 if found["milli"] else 1)
+        numbers.append(-magnitude if _is_negative(found, names) else magnitude)
     return tuple(numbers)
 
 
@@ -59,7 +59,7 @@ def _is_negative(found: re.Match[str], names: list[str]) -> bool:
 
 
 def read_transmission(path: Path, frequency_hz: float) -> complex:
-    """S21, interpolated in size and phase."""
+    """S21, interpolated in amplitude and phase."""
     try:
         from skrf.io import Touchstone  # not skrf.Network, which would try to unpickle the file
     except ImportError:
@@ -79,7 +79,7 @@ def read_transmission(path: Path, frequency_hz: float) -> complex:
             f"{path} covers {low / 1e9:g} to {high / 1e9:g} GHz, not {frequency_hz / 1e9:g} GHz.",
             "Check array.frequency_hz.",
         )
-    size, phase = (
+    amplitude, phase = (
         np.interp(frequency_hz, frequencies, x) for x in (abs(through), np.unwrap(np.angle(through)))
     )
-    return complex(max(size, 1e-10) * np.exp(1j * phase))
+    return complex(max(amplitude, 1e-10) * np.exp(1j * phase))

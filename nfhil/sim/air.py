@@ -1,15 +1,45 @@
-"""Between the virtual board and the virtual radio: the field that each moment's beam makes."""
+"""Between the virtual board and the virtual radio: each moment's field, and a record of it."""
 
 import threading
 import time
+from bisect import bisect_right
 from collections import deque
+from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
 from nfhil.codebook.frontend import FrontEnd, unit_norm
+from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes, Integers, Reals
 from nfhil.sim.channel import Channel
-from nfhil.sim.record import Record, Served, State
+
+
+class State(NamedTuple):
+    since_s: float
+    codes: Integers
+    digital: Complexes
+    receiver: Position
+
+
+class Served(NamedTuple):
+    times_s: Reals  # ascending; several values may share one
+    values: np.ndarray  # a radio's items, or a meter's power
+
+
+@dataclass
+class Record:
+    """It grows without bound, so it is kept only when asked for."""
+
+    states: list[State] = field(default_factory=list)
+    served: list[Served] = field(default_factory=list)
+
+    def states_between(self, first_s: float, last_s: float) -> list[State]:
+        first, last = (
+            bisect_right(self.states, at_s, key=attrgetter("since_s")) for at_s in (first_s, last_s)
+        )
+        return self.states[max(first - 1, 0) : last]
 
 
 class Air:

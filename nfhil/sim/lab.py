@@ -7,12 +7,11 @@ from typing import Self, TypeVar
 import numpy as np
 
 from nfhil.bench.load import Bench, meter_profile_name, profile_name
-from nfhil.bench.settings import BoardSettings, DigitalSettings
+from nfhil.bench.settings import DigitalSettings
 from nfhil.devices.meters.profile import MeterProfile
-from nfhil.devices.meters.settings import MeterSettings
 from nfhil.devices.positioners.settings import PositionerSettings
 from nfhil.devices.radio.settings import ReceiverSettings
-from nfhil.devices.settings import DeviceSettings
+from nfhil.devices.settings import BoardSettings, DeviceSettings, MeterSettings
 from nfhil.errors import InputError
 from nfhil.files.settings import Section
 from nfhil.model.geometry import Position
@@ -140,11 +139,9 @@ class VirtualLab:
             chains = [chain_of_antenna[4], chain_of_antenna[0]]
 
         def input_hz() -> float:
-            return (
-                phaser.oscillator_hz - carrier_hz
-                if phaser
-                else settings.lo_hz or settings.frequency_hz or carrier_hz
-            )
+            if phaser is not None:
+                return phaser.oscillator_hz - carrier_hz
+            return settings.lo_hz or settings.frequency_hz or carrier_hz
 
         self.meter = pluto = VirtualPluto(
             self.air,

@@ -17,8 +17,8 @@ def folder_of(names, step_deg=-60, last_ghz="6", encoding="utf-8"):
 
 
 def test_touchstone_files_are_ordered_by_number_and_interpolated(tmp_path):
-    for volts, (size, phase) in {"0.5": (1, 170), "2": (0.5, 80), "10": (1, -10)}.items():
-        rows = f"5 0 0 {size} {phase} 0 0 0 0\n6 0 0 {size} {phase + 20} 0 0 0 0\n"
+    for volts, (amplitude, phase) in {"0.5": (1, 170), "2": (0.5, 80), "10": (1, -10)}.items():
+        rows = f"5 0 0 {amplitude} {phase} 0 0 0 0\n6 0 0 {amplitude} {phase + 20} 0 0 0 0\n"
         (tmp_path / f"V{volts}.s2p").write_text("# GHz S MA R 50\n" + rows)
     assert read_states(tmp_path, 5.5e9) == pytest.approx([-1, 0.5j, 1])
     with pytest.raises(nfhil.InputError, match="covers 5 to 6 GHz"):

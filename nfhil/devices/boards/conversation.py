@@ -4,13 +4,11 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from nfhil.devices.boards.chatter import Chatter, looks_like_log
 from nfhil.devices.boards.faults import Garbled, NoReply, Refused
-from nfhil.devices.boards.inbox import QUIET_S, Inbox
+from nfhil.devices.boards.inbox import QUIET_S, Chatter, Inbox, looks_like_log
 from nfhil.devices.boards.language.command_set import CommandSet, Step
 from nfhil.devices.boards.language.template import Values
-from nfhil.devices.links.link import Link, logged
-from nfhil.devices.links.settings import USB_PACKET_BYTES
+from nfhil.devices.links.link import USB_PACKET_BYTES, Link, logged
 
 
 class Conversation:

@@ -6,8 +6,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from nfhil.codebook.beams import Beams
+from nfhil.codebook.frontend import FrontEnd
 from nfhil.errors import InputError
 from nfhil.model.types import Integers
+
+SCATTERED = "its phases are scattered, so that it forms no beam"
+SWITCHED_OFF = "its elements are switched off"
 
 
 @dataclass(frozen=True)
@@ -56,3 +60,21 @@ def channel_map(channel_of_element: list[int] | None, elements: int) -> Integers
             "List each element's channel, both counted from 0.",
         )
     return np.array(channel_of_element)
+
+
+def scattered(array: FrontEnd) -> Beams:
+    """The Rudin-Shapiro signs. With 2**k elements no direction gets over twice the mean power, while equal
+    phases put N times the mean on boresight. They need only one bit, and serve a planar array too."""
+    index = np.arange(array.elements)
+    adjacent_ones = np.bitwise_count(index & index >> 1)
+    return array.realise(np.where(adjacent_ones % 2, -1, 1).astype(complex))
+
+
+def read_back_difference(wanted: Integers, held: np.ndarray) -> str | None:
+    """In words, from two lists of states in channel order."""
+    if not len(wrong := np.flatnonzero(held != wanted)):
+        return None
+    return (
+        f"The read-back differs on {len(wrong)} channel(s): channel {wrong[0]} was set to state "
+        f"{wanted[wrong[0]]} and reads {held[wrong[0]]:g}."
+    )

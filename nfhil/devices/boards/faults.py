@@ -1,6 +1,6 @@
 """How an exchange with a board can fail."""
 
-from nfhil.devices.links.faults import PassingFault, quoted
+from nfhil.devices.links.link import PassingFault, quoted
 from nfhil.errors import DeviceError
 
 _CHECK_PROFILE = "Check that the profile and the baud rate are this board's; --verbose shows the bytes."

@@ -7,11 +7,10 @@ import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
-from nfhil.devices.boards.driver import Latch
+from nfhil.devices.boards.driver import SCATTERED, SWITCHED_OFF, Latch, read_back_difference, scattered
 from nfhil.devices.boards.faults import WrongPhases
-from nfhil.devices.boards.parking import SCATTERED, SWITCHED_OFF, scattered
-from nfhil.devices.interfaces import Board, Note, Parks, ReadsBack, TakesDigitalWeights
-from nfhil.devices.plugged import Plugged, calling
+from nfhil.devices.interfaces import Board, Note
+from nfhil.devices.plugged import Plugged
 from nfhil.errors import InputError
 from nfhil.model.types import Integers
 from nfhil.plugins import Catalogue
@@ -27,26 +26,24 @@ class PluggedBoard(Plugged):
     ) -> None:
         """`order` (N,) is the element on each of the board's channels."""
         super().__init__("board", board, "set_codes")
-        if applies_digital and not isinstance(board, TakesDigitalWeights):
+        if applies_digital and not self._has("set_digital"):
             raise InputError(
                 f"The array has {array.chains} RF chains, and its digital weights would reach nothing.",
                 'Give the board a set_digital(weights) method, or give [digital] route = "flowgraph" or '
                 '"combine".',
             )
-        self._board, self._array, self._note, self._applies_digital = board, array, note, applies_digital
-        self._order = order
+        self._array, self._order, self._note, self._applies_digital = array, order, note, applies_digital
         self.faults, self.last_fault, self.quickest_s = 0, "", math.inf
 
     @property
     def can_read_back(self) -> bool:
-        return isinstance(self._board, ReadsBack)
+        return self._has("read_codes")
 
     def set_beam(self, beam: Beams, *, verify: bool = False) -> Latch:
         sent_s = time.perf_counter()
-        if self._applies_digital and isinstance(self._board, TakesDigitalWeights):
-            with calling("board", "set_digital()"):
-                self._board.set_digital(self._array.all_digital(beam))
-        self._set_codes(self._codes_of(beam))
+        if self._applies_digital:
+            self._call("set_digital", self._array.all_digital(beam))
+        self._call("set_codes", self._codes_of(beam))
         latch = Latch(sent_s, time.perf_counter())
         self.quickest_s = min(self.quickest_s, latch.acknowledged_s - sent_s)
         if verify and (difference := self._difference(beam)):
@@ -66,20 +63,15 @@ class PluggedBoard(Plugged):
         return False
 
     def park(self) -> str:
-        if isinstance(self._board, Parks):
-            with calling("board", "park()"):
-                how = self._board.park()
+        if self._has("park"):
+            how = self._call("park")
             return how if isinstance(how, str) else "its own park() was called"
         codes = self._codes_of(scattered(self._array))
         if self._array.shifter.switchable:
-            self._set_codes(np.full_like(codes, self._array.shifter.off_code))
+            self._call("set_codes", np.full_like(codes, self._array.shifter.off_code))
             return SWITCHED_OFF
-        self._set_codes(codes)
+        self._call("set_codes", codes)
         return SCATTERED
-
-    def _set_codes(self, codes: Integers) -> None:
-        with calling("board", "set_codes()"):
-            self._board.set_codes(codes)
 
     def _codes_of(self, beam: Beams) -> Integers:
         """A fresh array, in channel order. On a fully connected array, idle chains get state 0."""
@@ -87,14 +79,6 @@ class PluggedBoard(Plugged):
         return np.pad(codes, ((0, self._array.chains - len(codes)), (0, 0))) if codes.ndim == 2 else codes
 
     def _difference(self, beam: Beams) -> str | None:
-        if not isinstance(self._board, ReadsBack):
-            return None
         wanted = self._codes_of(beam).ravel()
-        with calling("board", "read_codes()"):
-            held = np.asarray(self._board.read_codes(), float).reshape(wanted.shape)
-        if not len(wrong := np.flatnonzero(held != wanted)):
-            return None
-        return (
-            f"The read-back differs on {len(wrong)} channel(s): channel {wrong[0]} was set to state "
-            f"{wanted[wrong[0]]} and reads {held[wrong[0]]:g}."
-        )
+        held = self._call("read_codes", convert=lambda codes: np.asarray(codes, float).reshape(wanted.shape))
+        return None if held is None else read_back_difference(wanted, held)

@@ -10,14 +10,12 @@ import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.devices.boards.conversation import Conversation
-from nfhil.devices.boards.driver import Latch
+from nfhil.devices.boards.driver import SCATTERED, SWITCHED_OFF, Latch, read_back_difference, scattered
 from nfhil.devices.boards.faults import MayHaveReset, NoReply, ReadBackDiffers, WrongPhases
 from nfhil.devices.boards.language.command_set import CommandSet
 from nfhil.devices.boards.language.template import Values
-from nfhil.devices.boards.parking import SCATTERED, SWITCHED_OFF, scattered
 from nfhil.devices.interfaces import Note, unrecorded
-from nfhil.devices.links.faults import LinkLost, PassingFault, printable
-from nfhil.devices.links.link import Link, reopen
+from nfhil.devices.links.link import Link, LinkLost, PassingFault, persisted, printable, reopen
 from nfhil.errors import DeviceError
 
 ATTEMPTS = 4
@@ -157,17 +155,17 @@ class ProfileBoard:
         self._rule_out_reset(lines, is_answering=not is_late)
 
     def _rule_out_reset(self, lines: list[bytes], *, is_answering: bool) -> None:
-        """Raise unless these are mere log lines. Where there is doubt, the phases are read back."""
+        """Raise unless these are mere log lines. If any is unexplained, the phases are read back."""
         chatter, held = self._talk.chatter, self._held
-        doubtful = [line for line in lines if not (is_answering and chatter.is_routine(line))]
-        if stray := next(filter(self._talk.inbox.is_reply, doubtful), None):
-            raise MayHaveReset(stray, "so its replies are out of step")
+        unexplained = [line for line in lines if not (is_answering and chatter.is_routine(line))]
+        if late_reply := next(filter(self._talk.inbox.is_reply, unexplained), None):
+            raise MayHaveReset(late_reply, "so its replies are out of step")
         is_proven = False
-        if doubtful and self.can_read_back and held is not None:
+        if unexplained and self.can_read_back and held is not None:
             try:
                 self._compare_read_back(held)
             except PassingFault:
-                raise MayHaveReset(doubtful[0], "and has lost its phases, so it has reset") from None
+                raise MayHaveReset(unexplained[0], "and has lost its phases, so it has reset") from None
             is_proven = True
             lines = [*lines, *self._talk.inbox.log_lines]
             self._talk.inbox.log_lines.clear()
@@ -187,12 +185,9 @@ class ProfileBoard:
         expected = self.commands.blank(-1)
         for reply in (step.replies[0] for step in steps if step.replies):
             reply.read(reply.render(values), expected)
-        held = self._perform("read_back").states
-        if len(wrong := np.flatnonzero(held != expected.states)):
+        if difference := read_back_difference(expected.states, self._perform("read_back").states):
             raise ReadBackDiffers(
-                f"The read-back differs on {len(wrong)} channel(s): channel {wrong[0]} was set to state "
-                f"{expected.states[wrong[0]]} and reads {held[wrong[0]]}.",
-                "Check array.phase_bits and the profile's word layout, then the board's wiring.",
+                difference, "Check array.phase_bits and the profile's word layout, then the board's wiring."
             )
 
     def _retrying(self, action: Callable[[], Result]) -> Result:
@@ -208,10 +203,8 @@ class ProfileBoard:
                 self._record(fault)
                 failures, cause = failures + 1, cause if is_recovering else fault
                 if failures == ATTEMPTS:
-                    # A failed recovery must not hide the fault that called for it.
-                    first = "" if cause is None or cause.cause == fault.cause else f"{cause.cause} Then: "
                     kind = WrongPhases if isinstance(fault, ReadBackDiffers) else DeviceError
-                    raise kind(f"{first}{fault.cause} Tried {ATTEMPTS} times.", fault.remedy) from None
+                    raise kind(persisted(cause or fault, fault, ATTEMPTS), fault.remedy) from None
 
     def _record(self, fault: PassingFault) -> None:
         self.faults, self.last_fault = self.faults + 1, fault.cause

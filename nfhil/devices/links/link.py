@@ -1,14 +1,66 @@
-"""What a link does, and which kind a port needs."""
+"""What a link does, how it can fail, and which kind a port needs."""
 
 import logging
 import time
-from typing import Protocol
+from typing import Annotated, Literal, Protocol
 
-from nfhil.devices.links.faults import LinkLost
-from nfhil.devices.links.port_names import needs_visa, serial_name, socket_address
-from nfhil.devices.links.settings import LinkSettings
+from pydantic import Field
 
+from nfhil.devices.links.ports import needs_visa, serial_name, socket_address
+from nfhil.errors import DeviceError
+from nfhil.files.settings import Count, Positive, Section
+
+USB_PACKET_BYTES = 64
+
+_Seconds = Annotated[float, Field(ge=0, le=60)]
 wire_log = logging.getLogger("nfhil.wire")  # what --verbose shows
+
+
+class LinkSettings(Section):
+    """A profile's [link] table."""
+
+    baud: Count = 115_200
+    data_bits: Literal[7, 8] = 8
+    parity: Literal["none", "even", "odd"] = "none"
+    stop_bits: Literal[1, 2] = 1
+    timeout_s: Annotated[Positive, Field(le=600)] = 1.0
+    open_wait_s: _Seconds = 0.0
+    boot_s: _Seconds = 3.5
+    settle_s: _Seconds = 0.0
+    chunk_bytes: Count | None = None
+    chunk_pause_s: _Seconds = 0.0
+    banner: str | None = None
+
+    @property
+    def seconds_per_byte(self) -> float:
+        return (1 + self.data_bits + (self.parity != "none") + self.stop_bits) / self.baud
+
+    def write_limit_s(self, size: int) -> float:
+        """How long a write of `size` bytes may take. A peer that stops reading would block it for ever."""
+        return self.timeout_s + 2 * size * self.seconds_per_byte
+
+
+class PassingFault(DeviceError):
+    """One exchange failed, and a retry may cure it. If it persists, it becomes a plain `DeviceError`."""
+
+
+class LinkLost(PassingFault):
+    """The port itself failed."""
+
+
+def persisted(first: PassingFault, last: PassingFault, attempts: int) -> str:
+    """Why a driver gave up. A failed recovery must not hide the fault that called for it."""
+    before = "" if first.cause == last.cause else f"{first.cause} Then: "
+    return f"{before}{last.cause} Tried {attempts} times."
+
+
+def quoted(data: bytes) -> str:
+    """Bytes from a device, short and safe to print."""
+    return repr(data[:80])[1:] + ("..." if len(data) > 80 else "")
+
+
+def printable(data: bytes) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in data.strip().decode("latin-1"))
 
 
 class Link(Protocol):

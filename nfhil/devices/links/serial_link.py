@@ -6,8 +6,7 @@ from contextlib import contextmanager, suppress
 
 import serial
 
-from nfhil.devices.links.faults import LinkLost
-from nfhil.devices.links.settings import USB_PACKET_BYTES, LinkSettings
+from nfhil.devices.links.link import USB_PACKET_BYTES, LinkLost, LinkSettings
 from nfhil.errors import InputError
 
 _READ_SLICE_S = 0.02  # changing the time-out reconfigures a real port, so it stays fixed and we loop

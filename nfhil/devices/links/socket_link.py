@@ -2,9 +2,8 @@
 
 import socket
 
-from nfhil.devices.links.faults import LinkLost
-from nfhil.devices.links.port_names import Address
-from nfhil.devices.links.settings import LinkSettings
+from nfhil.devices.links.link import LinkLost, LinkSettings
+from nfhil.devices.links.ports import Address
 from nfhil.errors import InputError
 
 _CONNECT_S = 3.0

@@ -8,8 +8,7 @@ from typing import Any
 import pyvisa
 from pyvisa.constants import AccessModes, Parity, SerialTermination, StatusCode, StopBits
 
-from nfhil.devices.links.faults import LinkLost
-from nfhil.devices.links.settings import LinkSettings
+from nfhil.devices.links.link import LinkLost, LinkSettings
 from nfhil.errors import InputError
 
 _SERIAL_CHUNK_BYTES = 1024  # so that one time-out serves every write

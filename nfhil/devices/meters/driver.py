@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nfhil.devices.interfaces import Adjusts, Meter, ReadsComplex, TakesDigitalWeights, TellsOverload
-from nfhil.devices.meters.replies import NO_DATA_FROM
-from nfhil.devices.plugged import Plugged, calling
+from nfhil.devices.interfaces import Meter
+from nfhil.devices.meters.dialogue import NO_DATA_FROM
+from nfhil.devices.plugged import Plugged
 from nfhil.errors import DeviceError, InputError
 from nfhil.model.types import Complexes
 from nfhil.plugins import Catalogue
@@ -26,43 +26,31 @@ class Measured(NamedTuple):
 class MeterDriver(Plugged):
     def __init__(self, meter: Meter, *, combines: bool) -> None:
         super().__init__("meter", meter, "read_power", "read_complex")
-        if combines and not isinstance(meter, TakesDigitalWeights):
+        if combines and not self._has("set_digital"):
             raise InputError(
                 'digital.route is "combine", and this meter has only one channel.',
                 "Use a meter with a set_digital(weights) method, or let the board apply the weights.",
             )
-        self._meter = meter
-        self.is_coherent = isinstance(meter, ReadsComplex)
+        self.is_coherent = self._has("read_complex")
 
     def adjust(self, beams: Iterable[None]) -> None:
-        if isinstance(self._meter, Adjusts):
-            with calling("meter", "adjust()"):
-                self._meter.adjust(beams)
+        self._call("adjust", beams)
 
     def set_digital(self, weights: Complexes) -> None:
-        assert isinstance(self._meter, TakesDigitalWeights)
-        with calling("meter", "set_digital()"):
-            self._meter.set_digital(weights)
+        self._call("set_digital", weights)
 
     def measure(self) -> Measured:
-        field = None
-        if isinstance(self._meter, ReadsComplex):
-            with calling("meter", "read_complex()"):
-                field = complex(self._meter.read_complex())
-            power = abs(field) ** 2 if cmath.isfinite(field) and abs(field) < NO_DATA_FROM else math.inf
+        field = self._call("read_complex", convert=complex)
+        if field is None:
+            power = checked_power(self._call("read_power"), "read_power")
         else:
-            with calling("meter", "read_power()"):
-                answer = self._meter.read_power()
-            power = checked_power(answer, "read_power")
+            power = abs(field) ** 2 if cmath.isfinite(field) and abs(field) < NO_DATA_FROM else math.inf
         if power >= NO_DATA_FROM:
             raise DeviceError(
                 f"The meter returned {power if field is None else field:g}, which means that it has no data.",
                 "Trigger a sweep, and wait for it to end, before fetching the reading.",
             )
-        with calling("meter", "is_overloaded()"):
-            return Measured(
-                power, field, isinstance(self._meter, TellsOverload) and bool(self._meter.is_overloaded())
-            )
+        return Measured(power, field, self._call("is_overloaded", convert=bool) or False)
 
 
 def checked_power(answer: Any, function: str) -> float:

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from nfhil.devices.links.settings import LinkSettings
+from nfhil.devices.links.link import LinkSettings
 from nfhil.files.locate import nearest, shipped_or_user
 from nfhil.files.settings import Count, Index, OneOrMany, Positive, Section, read_toml, validate
 

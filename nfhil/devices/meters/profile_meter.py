@@ -1,22 +1,17 @@
 """A meter that a profile describes. It triggers each reading, and leaves the instrument as it found it."""
 
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any
 
 from nfhil.devices.interfaces import Note
-from nfhil.devices.links.faults import LinkLost, PassingFault
-from nfhil.devices.links.link import Link, reopen
-from nfhil.devices.meters.dialogue import Dialogue, Refusal
+from nfhil.devices.links.link import Link, LinkLost, PassingFault, persisted, reopen
+from nfhil.devices.meters.dialogue import Dialogue, Refusal, is_raised, parse_reading, parse_status
 from nfhil.devices.meters.profile import MeterProfile, Setting, placeholders_in
-from nfhil.devices.meters.replies import is_raised, parse_reading, parse_status
 from nfhil.errors import DeviceError, InputError
 
 ATTEMPTS = 3
 _POLL_S = 0.001
-
-Result = TypeVar("Result")
 
 
 def profile_meter(profile: MeterProfile, link: Link, values: dict[str, str], note: Note) -> "ProfileMeter":
@@ -75,9 +70,6 @@ class ProfileMeter:
         finally:
             self._link.close()
 
-    def _read(self) -> complex | float:
-        return self._retrying(self._trigger_and_fetch)
-
     def _trigger_and_fetch(self) -> complex | float:
         profile, talk = self._profile, self._talk
         for command in profile.trigger:
@@ -103,22 +95,21 @@ class ProfileMeter:
                 )
             time.sleep(_POLL_S)
 
-    def _retrying(self, action: Callable[[], Result]) -> Result:
-        causes: list[str] = []
+    def _read(self) -> complex | float:
+        faults: list[PassingFault] = []
         while True:
             try:
                 if not self._is_in_step:
                     self._get_in_step()
                     self._set_up()  # somebody may have touched its front panel
                 self._is_in_step = False  # and so it stays, if Ctrl-C comes now
-                result, self._is_in_step = action(), True
-                return result
+                reading, self._is_in_step = self._trigger_and_fetch(), True
+                return reading
             except PassingFault as fault:
                 self._note("fault", {"device": "meter", "cause": fault.cause})
-                causes.append(fault.cause)
-                if len(causes) == ATTEMPTS:
-                    first = "" if causes[0] == fault.cause else f"{causes[0]} Then: "
-                    raise DeviceError(f"{first}{fault.cause} Tried {ATTEMPTS} times.", fault.remedy) from None
+                faults.append(fault)
+                if len(faults) == ATTEMPTS:
+                    raise DeviceError(persisted(faults[0], fault, ATTEMPTS), fault.remedy) from None
 
     def _get_in_step(self) -> None:
         try:

@@ -1,9 +1,10 @@
 """Any positioner, behind one face. It keeps to the limits, and confirms each move where it can."""
 
 import time
+from collections.abc import Iterable
 
-from nfhil.devices.interfaces import Holds, Positioner, StaysInPlace, TellsPosition
-from nfhil.devices.plugged import Plugged, calling
+from nfhil.devices.interfaces import Positioner
+from nfhil.devices.plugged import Plugged
 from nfhil.devices.positioners.settings import PositionerSettings
 from nfhil.errors import DeviceError, NfhilError
 from nfhil.model.geometry import Position
@@ -18,7 +19,7 @@ _TOLERANCE_DEG, _TOLERANCE_M = 0.2, 0.003  # about one full step of a geared mot
 class PositionerDriver(Plugged):
     def __init__(self, positioner: Positioner, settings: PositionerSettings) -> None:
         super().__init__("positioner", positioner, "move_to")
-        self._positioner, self._settings = positioner, settings
+        self._settings = settings
         self._target: Position | None = None
         self.pose: Position | None = None  # None while it moves
 
@@ -26,12 +27,9 @@ class PositionerDriver(Plugged):
         if place == self._target and self.pose is not None:
             return
         self._settings.require_reachable(place)
-        self._target, self.pose, pose = place, None, place
-        with calling("positioner", "move_to()"):
-            self._positioner.move_to(place.angle_deg, place.range_m)
-        if isinstance(self._positioner, TellsPosition) and callable(self._positioner.position):
-            with calling("positioner", "position()"):
-                pose = Position(*(round(float(value), 6) for value in self._positioner.position()))
+        self._target, self.pose = place, None
+        self._call("move_to", place.angle_deg, place.range_m)
+        pose = self._call("position", convert=_as_position) or place
         if not (
             abs(pose.angle_deg - place.angle_deg) < _TOLERANCE_DEG
             and abs(pose.range_m - place.range_m) < _TOLERANCE_M
@@ -45,14 +43,15 @@ class PositionerDriver(Plugged):
         self.pose = pose
 
     def require_in_place(self) -> None:
-        if isinstance(self._positioner, StaysInPlace):
-            with calling("positioner", "require_in_place()"):
-                self._positioner.require_in_place()
+        self._call("require_in_place")
 
     def hold(self) -> str | None:
         """Stop any motion, and say how that went."""
         try:
-            with calling("positioner", "hold()"):
-                return self._positioner.hold() if isinstance(self._positioner, Holds) else None
+            return self._call("hold")
         except NfhilError as error:
             return f"The positioner could not be held, and may still be moving. {error.cause}"
+
+
+def _as_position(values: Iterable[float]) -> Position:
+    return Position(*(round(float(value), 6) for value in values))

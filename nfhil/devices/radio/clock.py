@@ -1,9 +1,9 @@
 """Ties the stream's item index to the host's clock.
 
 A message's *lag* is its arrival time less its end index over the sample rate. The least lag, the
-*anchor*, belongs to the least-delayed message, and item i is dated `i / rate + anchor`. An anchor that is
-too low only makes readings wait, while one too high makes them stale. So it falls at once, and otherwise
-rises only as fast as crystals drift.
+*anchor*, belongs to the least-delayed message, and item i is timestamped `i / rate + anchor`. An anchor
+that is too low only makes readings wait, while one too high makes them stale. So it falls at once, and
+otherwise rises only as fast as crystals drift.
 
 A radio that overflows loses samples, and its index runs on. Every later lag is then higher by the time that
 was lost: a *slip*. A queue raises the lag too, but only until it drains. So the anchor follows a rise once
@@ -22,7 +22,7 @@ SMALLEST_SLIP_S = 0.008  # a smaller rise may be jitter, so it only makes readin
 SLIP_PROOF_S = 0.5  # how long the lag must stay up
 _CRYSTAL_DRIFT = 2e-4
 _BUCKET_S, _BUCKETS = 0.04, 160
-_LEVEL_WITHIN_S = 0.001  # two buckets whose lags agree this well show a stream at its own pace
+_LEVEL_WITHIN_S = 0.001  # two buckets whose lags agree this well show a stream at its own rate
 _STEP_S = 0.0015  # a larger change from one bucket to the next is a loss or a queue, not a wrong rate
 _STEADY_FOR_S, _STEADY_WITHIN = 0.3, 0.03
 _RATE_PROOF_S, _FAST_RATE_PROOF_S = 1.6, 4.0
@@ -30,7 +30,7 @@ _FEWEST_BUCKETS = 9
 _JITTER_IN_RATE = 0.005
 
 
-class _Sighting(NamedTuple):
+class _Arrival(NamedTuple):
     lag_s: float
     arrival_s: float
 
@@ -45,8 +45,8 @@ class StreamClock:
 
     def restart(self) -> None:
         self.anchor_s, self._bucket_end_s = math.inf, -math.inf
-        self._buckets: deque[_Sighting] = deque(maxlen=_BUCKETS)  # the least-delayed message of each
-        self._levels: deque[_Sighting] = deque()  # lags above the anchor that have levelled off
+        self._buckets: deque[_Arrival] = deque(maxlen=_BUCKETS)  # the least-delayed message of each
+        self._levels: deque[_Arrival] = deque()  # lags above the anchor that have levelled off
         self._disproof_s = -math.inf  # a lag below this shows that the last slip was only a queue
 
     def observe(self, lag_s: float, arrival_s: float) -> bool:
@@ -57,10 +57,10 @@ class StreamClock:
             self._levels.pop()
         # A bucket ends between bursts, so that each holds the last and least-delayed message of one.
         if arrival_s < self._bucket_end_s or (silence_s < 5e-4 and arrival_s < self._bucket_end_s + 0.05):
-            self._buckets[-1] = min(self._buckets[-1], _Sighting(lag_s, arrival_s))
+            self._buckets[-1] = min(self._buckets[-1], _Arrival(lag_s, arrival_s))
         else:
             self._follow_slip(lag_s, arrival_s)
-            self._buckets.append(_Sighting(lag_s, arrival_s))
+            self._buckets.append(_Arrival(lag_s, arrival_s))
             self._bucket_end_s = arrival_s + _BUCKET_S
         is_disproved = lag_s < self._disproof_s
         if is_disproved:

@@ -4,10 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nfhil.devices.radio import pmt, tag_header
-from nfhil.devices.radio.faults import BadMessage
-from nfhil.devices.radio.items import ITEMS
-from nfhil.devices.radio.settings import ReceiverSettings
+from nfhil.devices.radio import wire
+from nfhil.devices.radio.settings import ITEMS, BadMessage, ReceiverSettings
 
 _OVERFLOW_TAGS = ("rx_time", "rx_rate")  # a source repeats these after losing samples
 _MISMATCHES = 6  # this many in a row, all alike, are no run of dropped messages
@@ -34,7 +32,7 @@ class StreamDecoder:
     def decode(self, message: bytes) -> Block | None:
         first_byte, overflowed = self._next_byte, False
         if self._settings.pass_tags:
-            header = tag_header.read_header(message)
+            header = wire.read_header(message)
             message = message[header.size :]
             self._compare_sizes(header.offset, len(message))
             if self._index_bytes is None:
@@ -43,7 +41,7 @@ class StreamDecoder:
             overflowed = any(
                 tag.offset and isinstance(tag.key, str) and tag.key in _OVERFLOW_TAGS for tag in header.tags
             )
-        elif tag_header.has_header(message):
+        elif wire.has_header(message):
             raise BadMessage(
                 "The stream has tag headers, and the bench says that it has none.",
                 "Set receiver.pass_tags = true.",
@@ -89,7 +87,7 @@ class MessageDecoder:
 
     def decode(self, message: bytes) -> Block | None:
         try:
-            values = _numbers_in(pmt.decode(message))
+            values = _numbers_in(wire.decode_pmt(message))
         except BadMessage as fault:
             raise BadMessage(fault.cause, 'If it is a stream sink, set receiver.sink = "stream".') from None
         item = self._settings.item
@@ -111,7 +109,7 @@ class MessageDecoder:
 
 
 def _numbers_in(value: Any) -> np.ndarray:
-    if isinstance(value, pmt.Pair):  # a PDU, or a named number
+    if isinstance(value, wire.Pair):  # a PDU, or a named number
         value = value.second
     if isinstance(value, bool) or not isinstance(value, int | float | complex | np.ndarray):
         raise BadMessage(f"A message holds {value!r:.40}, which is neither a number nor a PDU.")

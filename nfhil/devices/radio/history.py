@@ -19,7 +19,7 @@ _KEPT_S = 12.0
 _PACKET_OVERHEAD_BYTES = 600
 _LOOKAHEAD_PACKETS = 100
 _PROMPT_S = 0.0004  # a message this near the anchor has waited in no queue
-_BY_DATE = attrgetter("end_s")
+_BY_TIMESTAMP = attrgetter("end_s")
 
 
 @dataclass(slots=True)
@@ -27,14 +27,14 @@ class _Packet:
     offset: int
     items: np.ndarray
     arrival_s: float
-    end_s: float  # the date of its end, as early as that can be
+    end_s: float  # the timestamp of its end, as early as that can be
     follows_on: bool
     lag_s: float = 0.0
     anchor_s: float = 0.0  # when it came
 
 
 class History:
-    """Dates each message by its arrival, which is all that a message sink of no fixed rate allows.
+    """Timestamps each message by its arrival, which is all that a message sink of no fixed rate allows.
 
     Spans and blocks hold items as they were sent. Each method gives None if some are still to come.
     """
@@ -95,10 +95,10 @@ class History:
         return Blocks(np.array(rows), np.array([is_whole for _, is_whole in steps]), np.zeros(count))
 
     def _arrivals(self, start_s: float, length_s: float) -> tuple[Span, bool] | None:
-        """With whether their dates can be trusted."""
+        """With whether their timestamps can be trusted."""
         self._require_remembered(start_s)
-        first = bisect_left(self._packets, start_s, key=_BY_DATE)
-        stop = max(first + 1, bisect_left(self._packets, start_s + length_s, key=_BY_DATE))
+        first = bisect_left(self._packets, start_s, key=_BY_TIMESTAMP)
+        stop = max(first + 1, bisect_left(self._packets, start_s + length_s, key=_BY_TIMESTAMP))
         if first == len(self._packets) or self.last_arrival_s < start_s + length_s:
             return None
         packets = [self._packets[place] for place in range(first, stop)]
@@ -131,10 +131,10 @@ class History:
 
 
 class IndexedHistory(History):
-    """Dates each item by its index, so that no queue on the way can make it seem newer than it is.
+    """Timestamps each item by its index, so that no queue on the way can make it seem newer than it is.
 
-    Samples that were lost with no jump in the index make that date too early. No later lag can be less than
-    the true one, so the least of those bounds the error: that is a span's `lateness_s`.
+    Samples that were lost with no jump in the index make that timestamp too early. No later lag can be less
+    than the true one, so the least of those bounds the error: that is a span's `lateness_s`.
     """
 
     clock: StreamClock
@@ -174,13 +174,13 @@ class IndexedHistory(History):
 
     def span(self, start_s: float, length_s: float) -> Span | None:
         self._require_remembered(start_s)
-        low, rate_hz = bisect_right(self._packets, start_s, key=_BY_DATE), self.clock.rate_hz
+        low, rate_hz = bisect_right(self._packets, start_s, key=_BY_TIMESTAMP), self.clock.rate_hz
         if low == len(self._packets):
             return None
         opening = self._packets[low]
         first = math.ceil((start_s - opening.anchor_s) * rate_hz)
         if low and opening.follows_on:
-            first = max(first, opening.offset)  # the dates jump where the anchor rose
+            first = max(first, opening.offset)  # the timestamps jump where the anchor rose
         stop = first + max(1, round(length_s * rate_hz))
         if stop > self._end:
             return None
@@ -206,17 +206,17 @@ class IndexedHistory(History):
         rate_hz, times_s = self.clock.rate_hz, start_s + step_s * np.arange(count)
         if not self._packets or self._packets[-1].end_s < times_s[-1] + max(step_s, items / rate_hz):
             return None
-        # An item is never dated later than its arrival, so those that came earlier are not needed.
+        # An item is never timestamped later than its arrival, so those that came earlier are not needed.
         first = max(bisect_left(self._packets, start_s, key=attrgetter("arrival_s")) - 1, 0)
         packets = list(itertools.islice(self._packets, first, None))
         offsets, sizes, lags_s, anchors_s, follows_on = np.array(
             [(each.offset, len(each.items), each.lag_s, each.anchor_s, each.follows_on) for each in packets]
         ).T
         latest_s = np.maximum(np.minimum.accumulate(lags_s[::-1])[::-1], anchors_s)
-        dates_s = np.maximum.accumulate(offsets / rate_hz + latest_s)
-        owners = np.maximum(np.searchsorted(dates_s, times_s, side="right") - 1, 0)
-        within = np.ceil((times_s - dates_s[owners]) * rate_hz - 1e-6)
-        # Jitter opens hairline gaps between the dates of packets; only a wider one is a loss.
+        timestamps_s = np.maximum.accumulate(offsets / rate_hz + latest_s)
+        owners = np.maximum(np.searchsorted(timestamps_s, times_s, side="right") - 1, 0)
+        within = np.ceil((times_s - timestamps_s[owners]) * rate_hz - 1e-6)
+        # Jitter opens hairline gaps between the timestamps of packets; only a wider one is a loss.
         hairline = max(step_s / 2, 2 * _PROMPT_S)
         is_whole = (within >= 0) & (within < sizes[owners] + hairline * rate_hz)
         is_break = (follows_on == 0) | (np.diff(latest_s, prepend=latest_s[0]) > hairline)

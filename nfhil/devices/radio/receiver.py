@@ -9,15 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nfhil.devices.interfaces import Blocks, InvalidReading, LateSamples, Span, StreamStatus
-from nfhil.devices.radio.clipping import ClippingWatch
 from nfhil.devices.radio.decoder import MessageDecoder, StreamDecoder
-from nfhil.devices.radio.faults import BadMessage
 from nfhil.devices.radio.history import History, IndexedHistory
-from nfhil.devices.radio.items import ITEMS
-from nfhil.devices.radio.listener import Listener
-from nfhil.devices.radio.samples import samples_of
-from nfhil.devices.radio.settings import ReceiverSettings
-from nfhil.devices.radio.wrong_item import require_plausible
+from nfhil.devices.radio.samples import ClippingWatch, require_plausible, samples_of
+from nfhil.devices.radio.settings import ITEMS, BadMessage, ReceiverSettings
+from nfhil.devices.radio.sockets import Listener
 from nfhil.errors import DeviceError
 
 _BAD_IN_A_ROW = 3
@@ -50,9 +46,9 @@ class Receiver:
 
     def status(self) -> StreamStatus:
         with self._changed:
-            pace = self._history.status()
+            status = self._history.status()
         # Without tags, a flowgraph that is restarted shows only by its connection.
-        return pace._replace(epoch=pace.epoch + self._listener.disconnections)
+        return status._replace(epoch=status.epoch + self._listener.disconnections)
 
     @property
     def measured_rate_hz(self) -> float | None:
@@ -89,7 +85,7 @@ class Receiver:
         if span.end_s <= end_by_s:
             return self._converted(span)
         if (proven := self._poll(if_in_time, _PROMPT_MESSAGE_PATIENCE_S)) is None:
-            raise LateSamples("The samples came too unevenly to be dated.")
+            raise LateSamples("The samples came too unevenly to be timestamped.")
         return self._converted(proven)
 
     def blocks(self, start_s: float, step_s: float, count: int, items: int) -> Blocks:

@@ -1,12 +1,37 @@
-"""The bench's [receiver] table."""
+"""The bench's [receiver] table: what the sink is said to send."""
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
+import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
-from nfhil.devices.radio.items import ITEMS, ItemName
+from nfhil.errors import DeviceError
 from nfhil.files.settings import Positive, Section
+
+ItemName = Literal["complex64", "int16", "int8", "uint8", "float32", "float32-db"]
+
+
+class Item(NamedTuple):
+    dtype: np.dtype  # of one value
+    values: int  # 2 where I and Q are separate integers
+    is_iq: bool
+    full_scale: float = 1.0
+    zero: float = 0.0
+
+    @property
+    def size(self) -> int:
+        return self.dtype.itemsize * self.values
+
+
+ITEMS: dict[str, Item] = {
+    "complex64": Item(np.dtype("<c8"), 1, True),
+    "int16": Item(np.dtype("<i2"), 2, True, 32768.0),
+    "int8": Item(np.dtype("i1"), 2, True, 128.0),
+    "uint8": Item(np.dtype("u1"), 2, True, 127.5, zero=127.5),
+    "float32": Item(np.dtype("<f4"), 1, False),
+    "float32-db": Item(np.dtype("<f4"), 1, False),
+}
 
 
 def _is_endpoint(address: str) -> str:
@@ -60,3 +85,10 @@ class ReceiverSettings(Section):
     def reading_s(self) -> float:
         """The window: 5 ms unless given, or two items of a slow stream."""
         return self.window_s or max(0.005, 2 / (self.sample_rate_hz or 1e9))
+
+
+class BadMessage(DeviceError):
+    """A message is not what the bench says that the sink sends."""
+
+    def __init__(self, cause: str, remedy: str = "Check [receiver] against the flowgraph's sink.") -> None:
+        super().__init__(cause, remedy)

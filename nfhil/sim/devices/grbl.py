@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nfhil.devices.positioners.grbl_replies import AXES
+from nfhil.devices.positioners.grbl import AXES
 from nfhil.devices.positioners.settings import PositionerSettings
 from nfhil.model.geometry import Position
 from nfhil.sim.faults import Faults

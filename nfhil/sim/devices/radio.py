@@ -10,9 +10,8 @@ import numpy as np
 import zmq
 
 from nfhil.bench.simulation_settings import SimulationSettings
-from nfhil.devices.radio import pmt
-from nfhil.devices.radio.faults import BadMessage
-from nfhil.devices.radio.settings import ReceiverSettings
+from nfhil.devices.radio import wire
+from nfhil.devices.radio.settings import BadMessage, ReceiverSettings
 from nfhil.sim.air import Air
 from nfhil.sim.devices.sampler import Sampler
 from nfhil.sim.faults import Faults
@@ -127,7 +126,7 @@ class VirtualRadio:
         while self._weights.poll(0):
             with suppress(BadMessage, TypeError, ValueError):
                 self._air.change(
-                    digital=np.array(pmt.decode(self._weights.recv()), complex).reshape(
+                    digital=np.array(wire.decode_pmt(self._weights.recv()), complex).reshape(
                         self._air.array.chains
                     )
                 )

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from nfhil.bench.simulation_settings import Bursts, Habits
-from nfhil.devices.radio import pmt, tag_header
-from nfhil.devices.radio.items import ITEMS
-from nfhil.devices.radio.settings import ReceiverSettings
+from nfhil.devices.radio import wire
+from nfhil.devices.radio.settings import ITEMS, ReceiverSettings
 from nfhil.model.types import Complexes, Reals
 from nfhil.sim.air import Air
 from nfhil.sim.channel import complex_noise
@@ -45,8 +44,8 @@ class Sampler:
         settings = self._settings
         if settings.sink == "message":
             is_number = items.size == 1 and not settings.is_iq
-            return [pmt.encode(float(items[0]) if is_number else pmt.Pair(None, items))]
-        data = (tag_header.write_header(offset) if settings.pass_tags else b"") + items.tobytes()
+            return [wire.encode_pmt(float(items[0]) if is_number else wire.Pair(None, items))]
+        data = (wire.write_header(offset) if settings.pass_tags else b"") + items.tobytes()
         return [settings.key.encode(), data] if settings.key else [data]
 
     def _samples(self, times_s: Reals) -> np.ndarray:
@@ -65,11 +64,11 @@ class Sampler:
     def _transmitted(self, times_s: Reals) -> Complexes:
         habits, settings = self.habits, self._settings
         choices = habits.tone_hz, settings.tone_hz, 0.11 * (settings.sample_rate_hz or 0)
-        turns = next(tone_hz for tone_hz in choices if tone_hz is not None) * times_s
+        cycles = next(tone_hz for tone_hz in choices if tone_hz is not None) * times_s
         if habits.wander_hz:
             swing = 2 * np.pi / _WANDER_PERIOD_S
-            turns += habits.wander_hz / swing * np.sin(swing * times_s)
-        wave = np.asarray(np.exp(2j * np.pi * (turns % 1)) * _is_on(habits.packets, times_s), complex)
+            cycles += habits.wander_hz / swing * np.sin(swing * times_s)
+        wave = np.asarray(np.exp(2j * np.pi * (cycles % 1)) * _is_on(habits.packets, times_s), complex)
         if habits.bandwidth_hz is None or len(times_s) < 2:
             return wave
         in_band = abs(np.fft.fftfreq(len(times_s), times_s[1] - times_s[0])) <= habits.bandwidth_hz / 2
@@ -81,8 +80,8 @@ class Sampler:
         for each in self.habits.interferers:
             tone = np.exp(2j * np.pi * (each.offset_hz * times_s % 1))
             wave = complex_noise(self._rng, len(times_s), 1.0) if each.is_noise else tone
-            size = math.sqrt(self._air.channel.matched_power * 10 ** (each.level_db / 10))
-            total += size * wave * _is_on(each.bursts, times_s)
+            amplitude = math.sqrt(self._air.channel.matched_power * 10 ** (each.level_db / 10))
+            total += amplitude * wave * _is_on(each.bursts, times_s)
         return total
 
     def _levelled(self, samples: Complexes, times_s: Reals, time_constant_s: float) -> Complexes:

@@ -93,8 +93,8 @@ def test_a_banner_before_a_reply_is_a_reset_though_the_new_phases_are_there():
 
 
 def test_a_routine_line_with_a_word_of_a_banner_stops_counting_as_one():
-    doubted = [(SET, b"ready\nOK\n"), (GET, b"1,2\n")]
-    script = [*[*doubted, (GET, b"1,2\n")] * 3, (SET, b"ready\nOK\n"), (NEXT, b"ready\nOK\n")]
+    unexplained = [(SET, b"ready\nOK\n"), (GET, b"1,2\n")]
+    script = [*[*unexplained, (GET, b"1,2\n")] * 3, (SET, b"ready\nOK\n"), (NEXT, b"ready\nOK\n")]
     assert play(script)[0].faults == 3
 
 

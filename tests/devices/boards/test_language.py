@@ -9,12 +9,11 @@ from hypothesis import strategies as st
 
 import nfhil
 from nfhil.devices.boards.faults import Garbled
-from nfhil.devices.boards.language.checksums import CHECKSUMS
-from nfhil.devices.boards.language.framing import Framing
+from nfhil.devices.boards.language.framing import CHECKSUMS, Framing
 from nfhil.devices.boards.language.profile import FieldSettings, FrameSettings
 from nfhil.devices.boards.language.words import Field, Variables
-from nfhil.devices.links.faults import PassingFault
-from nfhil.sim.devices.firmware import Firmware
+from nfhil.devices.links.link import PassingFault
+from nfhil.sim.devices.board import Firmware
 from tests.devices.boards.scripted import beam_of, scripted
 from tests.support import small_bench
 

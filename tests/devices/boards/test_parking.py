@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nfhil.devices.boards.parking import scattered
+from nfhil.devices.boards.driver import scattered
 from tests.support import small_bench
 
 

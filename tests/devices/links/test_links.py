@@ -8,9 +8,7 @@ from contextlib import closing
 import pytest
 import serial
 
-from nfhil.devices.links.faults import LinkLost
-from nfhil.devices.links.link import make_link
-from nfhil.devices.links.settings import LinkSettings
+from nfhil.devices.links.link import LinkLost, LinkSettings, make_link
 from nfhil.devices.links.visa_link import VisaLink
 
 QUICK = LinkSettings(timeout_s=0.2, baud=10**9)

@@ -7,12 +7,12 @@ import pytest
 import serial
 
 import nfhil
-from nfhil.devices.links.lock import claim
+from nfhil.devices.links.ports import claim
 
 
 def test_the_lock_keeps_others_off_and_dies_with_its_process(tmp_path):
     port = str(tmp_path / "tty")
-    code = f"from nfhil.devices.links.lock import claim; lock = claim({port!r}); print(flush=True); input()"
+    code = f"from nfhil.devices.links.ports import claim; lock = claim({port!r}); print(flush=True); input()"
     with subprocess.Popen(
         [sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as holder:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from nfhil.devices.links.settings import LinkSettings
+from nfhil.devices.links.link import LinkSettings
 from nfhil.devices.positioners import grbl
 from nfhil.devices.positioners.driver import PositionerDriver
 from nfhil.devices.positioners.settings import PositionerSettings

@@ -9,10 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nfhil.devices.radio import pmt, tag_header
+from nfhil.devices.radio import wire
 from nfhil.devices.radio.decoder import MessageDecoder, StreamDecoder
-from nfhil.devices.radio.faults import BadMessage
-from nfhil.devices.radio.settings import ReceiverSettings
+from nfhil.devices.radio.settings import BadMessage, ReceiverSettings
 from tests.support import DATA, RADIO
 
 CAPTURES = DATA / "gnuradio-captures"
@@ -29,7 +28,7 @@ def settings(**keys):
 
 def in_notation(value):
     """The manifest's notation, in which only a uint64 is lost."""
-    if isinstance(value, pmt.Pair):
+    if isinstance(value, wire.Pair):
         return {"pair": [in_notation(value.first), in_notation(value.second)]}
     if isinstance(value, np.ndarray):
         items = np.column_stack([value.real, value.imag]) if value.dtype.kind == "c" else value
@@ -50,7 +49,7 @@ def test_a_capture_decodes_to_its_manifest(name):
     case, message = CASES[name], message_of(name)
     expected = without_uint64(case["expected"])
     if case["type"] == "message":
-        assert in_notation(pmt.decode(message)) == expected["pmt"]
+        assert in_notation(wire.decode_pmt(message)) == expected["pmt"]
         return
     decoder = StreamDecoder(
         settings(item=case["dtype"], vector_length=case["vlen"], pass_tags=case["pass_tags"])
@@ -60,7 +59,7 @@ def test_a_capture_decodes_to_its_manifest(name):
         expected["items"]
     ).tolist()
     if case["pass_tags"]:
-        header = tag_header.read_header(message)
+        header = wire.read_header(message)
         assert (block.offset, header.size) == (expected["offset"], expected["header_bytes"])
         tags = [
             {"offset": t.offset, "key": t.key, "value": in_notation(t.value), "srcid": t.source}
@@ -91,20 +90,20 @@ def test_a_message_sink_gives_a_number_or_a_pdu(name, item, items):
     [
         ("msg_pub_double", -42.5),
         ("msg_pub_complex", 1.5 - 2j),
-        ("msg_pub_pdu_f32", pmt.Pair(None, np.array([1, -2.5, 0.125], "f4"))),
-        ("msg_pub_pdu_c32", pmt.Pair(None, np.array([1 - 2j, 0.5 + 0.25j], "c8"))),
+        ("msg_pub_pdu_f32", wire.Pair(None, np.array([1, -2.5, 0.125], "f4"))),
+        ("msg_pub_pdu_c32", wire.Pair(None, np.array([1 - 2j, 0.5 + 0.25j], "c8"))),
     ],
 )
 def test_what_we_send_is_what_gnu_radio_sends(name, value):
-    assert pmt.encode(value) == message_of(name)
+    assert wire.encode_pmt(value) == message_of(name)
 
 
 def test_the_virtual_radio_writes_the_captured_header():
-    assert tag_header.write_header(8) == message_of("rep_c64_tags_2")[:19]
+    assert wire.write_header(8) == message_of("rep_c64_tags_2")[:19]
 
 
 def test_gnu_radio_3_8_writes_floats_as_doubles():
-    assert pmt.decode(
+    assert wire.decode_pmt(
         bytes.fromhex("0706 0a08 00000002 0100") + struct.pack(">dd", 1, 2.5)
     ).second.tolist() == [1, 2.5]
 
@@ -130,14 +129,14 @@ def test_the_index_shows_a_wrong_item_size():
     decoder = StreamDecoder(settings(pass_tags=True))
     with pytest.raises(BadMessage, match="items of 4 bytes"):
         for offset in range(0, 1000, 100):
-            decoder.decode(tag_header.write_header(offset) + bytes(400))
+            decoder.decode(wire.write_header(offset) + bytes(400))
 
 
 @pytest.mark.parametrize("has_tags", [False, True])
 def test_single_shorts_cut_between_i_and_q_are_paired_again(has_tags):
     decoder, shorts = StreamDecoder(settings(item="int16", pass_tags=has_tags)), np.arange(70, dtype="<i2")
     blocks = [
-        decoder.decode(tag_header.write_header(at) * has_tags + shorts[at : at + 7].tobytes())
+        decoder.decode(wire.write_header(at) * has_tags + shorts[at : at + 7].tobytes())
         for at in range(0, 70, 7)
     ]
     pairs = np.concatenate([block.items for block in blocks if block])
@@ -151,17 +150,17 @@ def test_single_shorts_cut_between_i_and_q_are_paired_again(has_tags):
 )
 def test_a_huge_or_deep_pmt_is_refused(message):
     with pytest.raises(BadMessage):
-        pmt.decode(message)
+        wire.decode_pmt(message)
 
 
 @given(
     st.recursive(
         st.none() | st.floats(allow_nan=False),
-        lambda inner: st.lists(inner, max_size=4) | st.builds(pmt.Pair, inner, inner),
+        lambda inner: st.lists(inner, max_size=4) | st.builds(wire.Pair, inner, inner),
     )
 )
 def test_pmts_survive_a_round_trip(value):
-    assert pmt.decode(pmt.encode(value)) == value
+    assert wire.decode_pmt(wire.encode_pmt(value)) == value
 
 
 @given(
@@ -187,7 +186,13 @@ def test_damaged_captures_and_arbitrary_bytes_give_only_our_own_error(name, edit
 
 @pytest.mark.parametrize("key", ["rx_time", "rx_rate", "packet_len"])
 def test_a_tag_that_follows_an_overflow_marks_its_message(key):
-    tag = struct.pack("<Q", 500) + struct.pack(">BH", 2, len(key)) + key.encode() + pmt.encode(2e5) + b"\x01"
+    tag = (
+        struct.pack("<Q", 500)
+        + struct.pack(">BH", 2, len(key))
+        + key.encode()
+        + wire.encode_pmt(2e5)
+        + b"\x01"
+    )
     message = struct.pack("<HBQQ", 0x5FF0, 1, 500, 1) + tag + bytes(80)
     assert StreamDecoder(settings(pass_tags=True)).decode(message).overflowed is (key != "packet_len")
 
@@ -195,8 +200,6 @@ def test_a_tag_that_follows_an_overflow_marks_its_message(key):
 @pytest.mark.parametrize("bytes_per_index", [1, 2])
 def test_a_sink_of_bytes_may_count_single_bytes_or_pairs(bytes_per_index):
     decoder = StreamDecoder(settings(item="uint8", pass_tags=True))
-    messages = (
-        tag_header.write_header(at // bytes_per_index) + bytes(range(at, at + 8)) for at in range(0, 40, 8)
-    )
+    messages = (wire.write_header(at // bytes_per_index) + bytes(range(at, at + 8)) for at in range(0, 40, 8))
     block = [decoder.decode(message) for message in messages][-1]
     assert (block.offset, block.items.tolist()[0]) == (16, [32, 33])

@@ -42,7 +42,7 @@ def test_a_backlog_of_seconds_is_never_taken_for_new_samples():
     assert history.epoch == 0
 
 
-def test_only_a_window_on_a_gap_is_spoilt():
+def test_only_a_window_on_a_gap_is_invalid():
     history = feed(feed(IndexedHistory(RATE), 0, 1), 1.1, 2)
     for start_s in (0.995, 1.05, 1.095):
         with pytest.raises(InvalidReading):
@@ -158,9 +158,9 @@ def test_a_rate_that_is_a_little_off_is_seen(rate, is_named):
 
 def test_a_prompt_stream_has_its_pace_and_no_lateness():
     history = feed(IndexedHistory(RATE), 0, 1)
-    pace = history.status()
-    assert (pace.is_indexed, pace.item_s, pace.slips) == (True, 1 / RATE, 0)
-    assert (pace.burst_s, pace.clock_offset_s) == pytest.approx((PACKET / RATE, DELAY))
+    status = history.status()
+    assert (status.is_indexed, status.item_s, status.slips) == (True, 1 / RATE, 0)
+    assert (status.burst_s, status.clock_offset_s) == pytest.approx((PACKET / RATE, DELAY))
     span = history.span(0.5, 0.01)
     assert (span.lateness_s, span.end_s) == pytest.approx((0, 0.51), abs=2e-4)
 

@@ -2,10 +2,8 @@ import numpy as np
 import pytest
 
 import nfhil
-from nfhil.devices.radio.clipping import ClippingWatch, is_clipped
-from nfhil.devices.radio.samples import samples_of
+from nfhil.devices.radio.samples import ClippingWatch, is_clipped, require_plausible, samples_of
 from nfhil.devices.radio.settings import ReceiverSettings
-from nfhil.devices.radio.wrong_item import require_plausible
 from tests.support import RADIO
 
 RNG = np.random.default_rng(0)

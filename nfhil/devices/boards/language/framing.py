@@ -1,15 +1,17 @@
 """What surrounds a body on the wire: start marks, sequence number, length, checksum and line end."""
 
+import binascii
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import xor
 from typing import NamedTuple
 
 from nfhil import limits
 from nfhil.devices.boards.faults import Garbled
-from nfhil.devices.boards.language.checksums import CHECKSUMS
 from nfhil.devices.boards.language.profile import FrameSettings, bad_profile
 from nfhil.devices.boards.language.template import Template, split_template
-from nfhil.devices.links.faults import quoted
+from nfhil.devices.links.link import quoted
 
 _BLOCK = re.compile(rb"#([1-9])(\d{1,9})")
 
@@ -166,3 +168,34 @@ class Framing:
             pieces.append(body[:at])
             body = body[at + len(mark) :]
         return [*pieces, body]
+
+
+def _crc8(data: bytes) -> int:
+    crc = 0
+    for byte in data:
+        crc ^= byte
+        for _ in range(8):
+            crc = (crc << 1 ^ (0x07 if crc & 0x80 else 0)) & 0xFF
+    return crc
+
+
+def _modbus(data: bytes) -> int:
+    crc = 0xFFFF
+    for byte in data:
+        crc ^= byte
+        for _ in range(8):
+            crc = crc >> 1 ^ (0xA001 if crc & 1 else 0)
+    return crc
+
+
+# Each with its size in bytes.
+CHECKSUMS: dict[str, tuple[int, Callable[[bytes], int]]] = {
+    "sum8": (1, lambda data: sum(data) & 0xFF),
+    "sum8-negated": (1, lambda data: -sum(data) & 0xFF),
+    "xor8": (1, lambda data: reduce(xor, data, 0)),
+    "crc8": (1, _crc8),
+    "crc16-ccitt": (2, lambda data: binascii.crc_hqx(data, 0xFFFF)),
+    "crc16-xmodem": (2, lambda data: binascii.crc_hqx(data, 0)),
+    "crc16-modbus": (2, _modbus),
+    "crc32": (4, binascii.crc32),
+}

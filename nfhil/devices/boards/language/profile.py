@@ -6,8 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from nfhil import limits
-from nfhil.devices.boards.language.checksums import ChecksumName
-from nfhil.devices.links.settings import LinkSettings
+from nfhil.devices.links.link import LinkSettings
 from nfhil.errors import InputError
 from nfhil.files.locate import shipped_or_user, user_path
 from nfhil.files.settings import Count, Index, OneOrMany, Positive, Section, read_toml, validate
@@ -17,6 +16,9 @@ OPERATIONS = ("startup", "identify", "set", "latch", "read_back", "store", "sele
 
 _Word = Annotated[int, Field(ge=0, lt=1 << 63)]
 ByteOrder = Literal["big", "little"]
+ChecksumName = Literal[
+    "sum8", "sum8-negated", "xor8", "crc8", "crc16-ccitt", "crc16-xmodem", "crc16-modbus", "crc32"
+]
 
 
 class PhaseSettings(Section):

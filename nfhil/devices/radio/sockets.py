@@ -1,4 +1,4 @@
-"""The ZeroMQ socket, read without a break so that no queue builds up behind it."""
+"""The ZeroMQ sockets to a flowgraph: samples in, and digital weights out."""
 
 import struct
 import threading
@@ -9,16 +9,21 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from nfhil import limits
+from nfhil.devices.radio import wire
 from nfhil.devices.radio.settings import ReceiverSettings
-from nfhil.errors import InputError
+from nfhil.errors import DeviceError, InputError
+from nfhil.model.types import Complexes
 
 _TYPES = {"sub": zmq.SUB, "pull": zmq.PULL, "req": zmq.REQ}
 _SINKS = {"sub": "PUB", "pull": "PUSH", "req": "REP"}
 _EVENTS = zmq.EVENT_CONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
 _REQUEST_PATIENCE_S = 1.5
+_TIMEOUT_MS = 4000
 
 
 class Listener:
+    """Reads without a break, so that no queue builds up behind the socket."""
+
     def __init__(self, settings: ReceiverSettings, deliver: Callable[[list[bytes], float], None]) -> None:
         self._settings, self._deliver = settings, deliver
         self.disconnections = 0
@@ -103,3 +108,33 @@ class Listener:
             self._monitor.close(linger=0)
             self._socket.close()
             self._connect()
+
+
+class WeightSender:
+    """Sends the message that a Multiply by Matrix block takes on `set_A`."""
+
+    def __init__(self, address: str, chains: int) -> None:
+        self._address, self._chains = address, chains
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.PUSH)
+        self._socket.linger = 500
+        self._socket.immediate = True  # never queue for a flowgraph that is not there
+        self._socket.sndtimeo, self._socket.ipv6 = _TIMEOUT_MS, "[" in address
+        try:
+            self._socket.connect(address)
+        except zmq.ZMQError as error:
+            self.close()
+            raise InputError(f"Cannot connect to {address}: {error}.", "Check digital.address.") from None
+
+    def send(self, weights: Complexes) -> None:
+        row = [complex(weight) for weight in weights] + [0j] * (self._chains - len(weights))
+        try:
+            self._socket.send(wire.encode_pmt([row]))
+        except zmq.Again:
+            raise DeviceError(
+                f"No flowgraph takes the digital weights at {self._address}.",
+                "Start one whose ZMQ PULL Message Source binds that address, and check digital.address.",
+            ) from None
+
+    def close(self) -> None:
+        self._context.destroy()

@@ -1,19 +1,22 @@
-"""GNU Radio's serialised polymorphic types (PMTs), which are big-endian."""
+"""GNU Radio's wire formats: serialised polymorphic types (PMTs), and a stream sink's tag header."""
 
 import struct
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nfhil import limits
-from nfhil.devices.radio.faults import BadMessage
+from nfhil.devices.radio.settings import BadMessage
 
 _TRUE, _FALSE, _SYMBOL, _INT32, _DOUBLE, _COMPLEX, _NIL, _PAIR = range(8)
 _VECTOR, _DICT, _UNIFORM, _UINT64, _TUPLE, _INT64 = range(8, 14)
 _CONSTANTS = {_TRUE: True, _FALSE: False, _NIL: None}
 _NUMBERS = {_INT32: ">i", _DOUBLE: ">d", _UINT64: ">Q", _INT64: ">q"}
 _KINDS = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "c16")
+_HEADER_LAYOUT = "<HBQQ"
+_MAGIC, _VERSION = 0x5FF0, 1
+_HEADER_START = struct.pack("<HB", _MAGIC, _VERSION)
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Pair:
 
 
 class PmtReader:
-    """Reads PMTs as Python values: a vector is a list, and a uniform vector an array."""
+    """Reads big-endian PMTs as Python values: a vector is a list, and a uniform vector an array."""
 
     def __init__(self, data: bytes, position: int = 0, *, ends_message: bool = False) -> None:
         self.position = position
@@ -91,7 +94,7 @@ class PmtReader:
         return self._data[self.position - size : self.position]
 
 
-def decode(message: bytes) -> Any:
+def decode_pmt(message: bytes) -> Any:
     """A message sink's one PMT."""
     reader = PmtReader(message, ends_message=True)
     value = reader.value()
@@ -100,14 +103,14 @@ def decode(message: bytes) -> Any:
     return value
 
 
-def encode(value: Any) -> bytes:
+def encode_pmt(value: Any) -> bytes:
     """The few types that nfhil sends: nil, real and complex numbers, pairs, lists and arrays."""
     if value is None:
         return bytes([_NIL])
     if isinstance(value, Pair):
-        return bytes([_PAIR]) + encode(value.first) + encode(value.second)
+        return bytes([_PAIR]) + encode_pmt(value.first) + encode_pmt(value.second)
     if isinstance(value, list):
-        return struct.pack(">BI", _VECTOR, len(value)) + b"".join(map(encode, value))
+        return struct.pack(">BI", _VECTOR, len(value)) + b"".join(map(encode_pmt, value))
     if isinstance(value, np.ndarray):
         kind = value.dtype.str[1:]
         header = struct.pack(">BBIBx", _UNIFORM, _KINDS.index(kind), value.size, 1)
@@ -115,3 +118,44 @@ def encode(value: Any) -> bytes:
     if isinstance(value, complex):
         return struct.pack(">Bdd", _COMPLEX, value.real, value.imag)
     return struct.pack(">Bd", _DOUBLE, value)
+
+
+class Tag(NamedTuple):
+    offset: int
+    key: Any
+    value: Any
+    source: Any
+
+
+class Header(NamedTuple):
+    """What a stream sink puts before its items when it passes tags."""
+
+    offset: int  # the first item's index
+    tags: list[Tag]
+    size: int  # in bytes; it is not sent, so every tag has to be parsed
+
+
+def read_header(message: bytes) -> Header:
+    if not message.startswith(_HEADER_START):
+        raise BadMessage(
+            "The stream has no tag header, and the bench says that it has.",
+            "Set receiver.pass_tags = false, or turn on Pass Tags in the sink.",
+        )
+    reader = PmtReader(message)
+    _, _, offset, count = reader.unpack(_HEADER_LAYOUT)
+    tags = [Tag(reader.unpack("<Q")[0], reader.value(), reader.value(), reader.value()) for _ in range(count)]
+    return Header(offset, tags, reader.position)
+
+
+def has_header(message: bytes) -> bool:
+    if not message.startswith(_HEADER_START):
+        return False
+    try:
+        read_header(message)
+    except BadMessage:
+        return False
+    return True
+
+
+def write_header(offset: int) -> bytes:
+    return struct.pack(_HEADER_LAYOUT, _MAGIC, _VERSION, offset, 0)

@@ -1,10 +1,17 @@
-"""The many ways to write one port."""
+"""The many ways to write one port, and the lock that keeps a device to one nfhil."""
 
+import hashlib
 import os
 import re
 import socket
+import tempfile
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
+
+from filelock import FileLock, Timeout
+
+from nfhil.errors import DeviceError
 
 _SOCKET = re.compile(r"socket://\[?(.+?)\]?:(\d+)(?:[/?].*)?|TCPIP\d*::\[?(.+?)\]?::(\d+)::SOCKET", re.I)
 _VISA_SERIAL = re.compile(r"ASRL(?:::)?(.+?)(?:::INSTR)?", re.I)
@@ -67,3 +74,17 @@ def _plain_resource(resource: str) -> str:
     if interface.startswith("USB") and parts[3:] == ["0"]:
         parts = parts[:3]
     return "::".join([re.sub(r"(?<=\D)0$", "", interface), *parts])
+
+
+def claim(port: str) -> FileLock:
+    """The operating system holds the lock, so it dies with its process."""
+    digest = hashlib.sha256(device_behind(port).encode()).hexdigest()[:16]
+    path = Path(tempfile.gettempdir()) / f"nfhil-{digest}.lock"
+    lock = FileLock(path, mode=0o666, thread_local=False)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise DeviceError(f"Another nfhil is using {port}.", "Wait for it to end, or stop it.") from None
+    except OSError as error:
+        raise DeviceError(f"Cannot lock {port} with {path}: {error.strerror}.", "Remove that file.") from None
+    return lock
