@@ -13,11 +13,11 @@ from nfhil.codebook.cache import memory
 from nfhil.inference.outcome import Estimate, Outcome
 from nfhil.model.grid import Grid
 from nfhil.sim.lab import noise_source, seeded_channel
+from nfhil.strategies.exhaustive import grid_shape
 from nfhil.strategies.hierarchical import refine
 from nfhil.strategies.protocol import Probes, Search
 from nfhil.strategies.registry import find_strategy
 from nfhil.strategies.runner import drive
-from nfhil.strategies.stages.grid_sweep import grid_shape
 
 SPOT = nfhil.Position(0, 3)
 

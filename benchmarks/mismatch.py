@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.common import scratch
 from benchmarks.rough_array import RoughArray
 from nfhil.bench.load import Bench, load_bench
-from nfhil.inference.doubts import judge
+from nfhil.inference.checks import judge
 from nfhil.model.geometry import Position
 from nfhil.sim.channel import Channel
 from nfhil.sim.lab import noise_source, seeded_channel

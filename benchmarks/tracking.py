@@ -16,8 +16,8 @@ from nfhil.engine.following import follow
 from nfhil.sim.direct_rig import READING_S, DirectRig
 from nfhil.sim.lab import seeded_channel
 from nfhil.sim.walk import Walk
-from nfhil.strategies.tracker.follower import tracking
-from nfhil.strategies.tracker.protocol import Aim
+from nfhil.strategies.protocol import Aim
+from nfhil.strategies.tracker import tracking
 from nfhil.watch.state import RunView
 
 

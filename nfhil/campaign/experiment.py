@@ -8,7 +8,7 @@ from nfhil.acquire.rig import decibels
 from nfhil.campaign.station import Station
 from nfhil.campaign.tour import Campaign
 from nfhil.engine.running import Job
-from nfhil.inference.doubts import judge
+from nfhil.inference.checks import judge
 from nfhil.model.geometry import Position
 from nfhil.store.journal import Event
 from nfhil.store.tables import ExperimentResult, rows_of

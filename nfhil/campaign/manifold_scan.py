@@ -19,7 +19,7 @@ from nfhil.store.records import from_pairs, pairs
 from nfhil.store.tables import ScanResult, rows_of
 from nfhil.strategies.calibration import measure_channel, unmirrored
 from nfhil.strategies.protocol import Search, Task
-from nfhil.strategies.stages.constant_path import constant_details
+from nfhil.strategies.stages.direct_path import direct_path_details
 
 _TRIES = 2
 
@@ -82,5 +82,5 @@ def _response(task: Task, place: Position) -> Search:
         found.beam,
         None,
         found.power,
-        details=details | constant_details(found.constant, found.channel @ found.beam.weights[0]),
+        details=details | direct_path_details(found.direct, found.channel @ found.beam.weights[0]),
     )

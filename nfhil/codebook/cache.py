@@ -1,8 +1,10 @@
 """Designed beams, kept in memory and on disk under a key of all that affects them."""
 
+import hashlib
 from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from threading import RLock
 from typing import Any, Protocol, TypeVar
@@ -10,10 +12,10 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from nfhil.codebook.beams import Beams
-from nfhil.codebook.frontend import FrontEnd
 from nfhil.errors import InputError
 from nfhil.files.atomic import replacing
 from nfhil.files.locate import cache_folder
+from nfhil.model.types import Complexes, Integers
 
 _MEMORY_BYTES = 256 << 20
 
@@ -24,6 +26,20 @@ class Sized(Protocol):
 
 
 Value = TypeVar("Value", bound=Sized)
+Assemble = Callable[[Integers, Complexes], Beams]  # from codes and digital weights
+
+
+def digest(model: object) -> str:
+    """A key from every field of `model`, and of all that it holds, so that none can be forgotten."""
+    return hashlib.sha256(repr(_contents(model)).encode()).hexdigest()[:24]
+
+
+def _contents(value: object) -> object:
+    if is_dataclass(value):
+        return [type(value).__name__, *(_contents(getattr(value, field.name)) for field in fields(value))]
+    if isinstance(value, np.ndarray):
+        return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()
+    return list(map(_contents, value)) if isinstance(value, tuple | list) else value
 
 
 class _Memory:
@@ -53,17 +69,17 @@ class _Memory:
 memory = _Memory()
 
 
-def stored(array: FrontEnd, key: str, name: str, make: Callable[[], Beams]) -> Beams:
+def stored(key: str, name: str, make: Callable[[], Beams], assemble: Assemble) -> Beams:
     """The beams called `name` in the codebook `key`, designed by `make` if no store has them."""
-    return memory.fetch((key, name), lambda: _from_disk(array, cache_folder() / key / f"{name}.npz", make))
+    return memory.fetch((key, name), lambda: _from_disk(cache_folder() / key / f"{name}.npz", make, assemble))
 
 
-def _from_disk(array: FrontEnd, path: Path, make: Callable[[], Beams]) -> Beams:
+def _from_disk(path: Path, make: Callable[[], Beams], assemble: Assemble) -> Beams:
     # A damaged archive fails its CRC or breaks the parser in any of a dozen ways; all mean "design again".
     with suppress(Exception), path.open("rb") as source, np.load(source, allow_pickle=False) as saved:
-        return array.assemble(saved["codes"], saved["digital"], normalise=False)
+        return assemble(saved["codes"], saved["digital"])
     beams = make()
     with suppress(InputError), replacing(path, durable=False) as file:  # a read-only cache only costs time
         np.savez(file, codes=beams.codes, digital=beams.digital)
     # Assembled as from disk, so that a warm cache and a cold one agree to the last bit.
-    return array.assemble(beams.codes, beams.digital, normalise=False)
+    return assemble(beams.codes, beams.digital)

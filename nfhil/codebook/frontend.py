@@ -1,12 +1,12 @@
 """The array with its shifters and RF chains: which weights it can form, and with which codes."""
 
-import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from nfhil.codebook.beams import Beams
+from nfhil.codebook.cache import digest
 from nfhil.codebook.hybrid import decompose
 from nfhil.codebook.shifter import Shifter
 from nfhil.model.geometry import Geometry
@@ -41,16 +41,13 @@ class FrontEnd:
         return self.shifter.switchable or self.fully_connected
 
     @property
-    def rounding_gain(self) -> float:
-        """What the shifters' steps leave of a beam with random phases."""
+    def quantization_efficiency(self) -> float:
+        """Phase-quantization efficiency, sinc^2(1/S) for S states."""
         return 1.0 if self.fully_connected else float(np.sinc(1 / len(self.shifter.states)) ** 2)
 
     @cached_property
     def key(self) -> str:
-        """A digest of everything here that affects a codeword."""
-        arrays = (self.shifter.states, self.chain_of_element, self.element_gains)
-        values = [None if array is None else (np.round(array, 9) + 0).tolist() for array in arrays]
-        return hashlib.sha256(repr((self.geometry.key, self.chains, values)).encode()).hexdigest()[:24]
+        return digest(self)
 
     def response(self, points: Reals) -> Complexes:
         """The geometry's response with the calibration applied: (..., 3) gives (..., N)."""
@@ -88,19 +85,19 @@ class FrontEnd:
         return self.assemble(codes[:, None], digital)
 
     def realise_in_phase(self, targets: Complexes) -> Beams:
-        """As `realise`, but keeping the targets' common phase, which matters beside a constant path."""
+        """As `realise`, but keeping the targets' common phase, which matters beside a direct path."""
         if self.chains > 1:
             return self.realise(targets)  # the digital weights keep it
         codes = self.shifter.nearest(np.angle(np.atleast_2d(targets)))
         return self.assemble(codes[:, None], np.ones((len(codes), 1), complex))
 
-    def match(self, channel: Complexes, constant: complex = 0) -> Beams:
-        """The beam that makes the most of `channel @ weights + constant`."""
-        if not constant:
+    def match(self, channel: Complexes, direct: complex = 0) -> Beams:
+        """The beam that makes the most of `channel @ weights + direct`."""
+        if not direct:
             return self.realise(channel.conj())
-        turns = np.exp(1j * (np.angle(constant) + np.linspace(-np.pi / 2, np.pi / 2, 49)))
-        beams = self.realise_in_phase(turns[:, None] * channel.conj())
-        return beams[abs(beams.weights @ channel + constant).argmax()]
+        rotations = np.exp(1j * (np.angle(direct) + np.linspace(-np.pi / 2, np.pi / 2, 49)))
+        beams = self.realise_in_phase(rotations[:, None] * channel.conj())
+        return beams[abs(beams.weights @ channel + direct).argmax()]
 
     def assemble(self, codes: Integers, digital: Complexes, *, normalise: bool = True) -> Beams:
         """The beams that codes (B, K, N) and digital weights (B, chains in use) form."""
@@ -115,7 +112,7 @@ class FrontEnd:
         return Beams(codes, digital / norm, weights / norm)
 
     def reverse(self, beams: Beams, elements: slice = slice(None)) -> Beams:
-        """The beams with half a turn added to the phase of those elements."""
+        """The beams with 180 degrees added to the phase of those elements."""
         codes = beams.codes.copy()
         chosen = codes[..., elements]
         reversed_codes = self.shifter.nearest(np.angle(-self.shifter.multipliers[chosen]))

@@ -56,9 +56,9 @@ def _add_chains(targets: Complexes, shifter: Shifter, chains: int) -> tuple[Inte
     while len(codes) < chains and error.max() > TOLERANCE:
         if shifter.is_even and len(states) >= 8 and chains - len(codes) >= 2:
             # Two equal phasors reach any point of a disc, so a pair leaves only the rounding.
-            size, phase = abs(residual), np.angle(residual)
-            peak = np.maximum(size.max(axis=1, keepdims=True), 1e-20)
-            opening = np.arccos(size / peak)
+            amplitude, phase = abs(residual), np.angle(residual)
+            peak = np.maximum(amplitude.max(axis=1, keepdims=True), 1e-20)
+            opening = np.arccos(amplitude / peak)
             added = [shifter.nearest(phase + opening), shifter.nearest(phase - opening)]
             shape = states[added[0]] + states[added[1]]
         else:

@@ -18,8 +18,8 @@ class Shifter:
     @classmethod
     @cache  # so that repeated trainings share the look-up table
     def ideal(cls, bits: int, *, advances: bool = False, switchable: bool = False) -> "Shifter":
-        turn = np.arange(2**bits) / 2**bits
-        return cls(np.exp((2j if advances else -2j) * np.pi * turn), switchable)
+        cycles = np.arange(2**bits) / 2**bits
+        return cls(np.exp((2j if advances else -2j) * np.pi * cycles), switchable)
 
     @property
     def off_code(self) -> int:

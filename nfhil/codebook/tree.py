@@ -1,17 +1,16 @@
 """The layered codebook: each layer cuts every cell of the one above into children."""
 
-import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from nfhil import limits
 from nfhil.codebook import gerchberg_saxton
 from nfhil.codebook.beams import Beams
-from nfhil.codebook.cache import stored
+from nfhil.codebook.cache import digest, stored
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.model.grid import Grid, RangeSpacing, Region, Shape, shape_of
 from nfhil.model.types import Complexes, Integers
@@ -41,8 +40,7 @@ class Tree:
 
     @cached_property
     def key(self) -> str:
-        inputs = (_DESIGN_REVISION, self.array.key, self.region, self.layers, self.range_spacing)
-        return hashlib.sha256(repr(inputs).encode()).hexdigest()[:24]
+        return digest((_DESIGN_REVISION, self))
 
     @cached_property
     def grids(self) -> list[Grid]:
@@ -60,7 +58,8 @@ class Tree:
             cells = self.children(layer, parent)
             return self.designed[layer][np.ravel_multi_index(tuple(cells.T), self.grids[layer].shape)]
         name = "-".join(map(str, (layer, *parent)))
-        return stored(self.array, self.key, name, lambda: self.array.realise(self.theoretical(layer, parent)))
+        assemble = partial(self.array.assemble, normalise=False)
+        return stored(self.key, name, lambda: self.array.realise(self.theoretical(layer, parent)), assemble)
 
     def theoretical(self, layer: int, parent: Integers) -> Complexes:
         """Algorithm 1's codewords (M, N) for `children(layer, parent)`."""

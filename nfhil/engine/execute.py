@@ -12,7 +12,7 @@ from nfhil.engine.recorder import Inherited, Observer, Recorder
 from nfhil.engine.running import Job, Running
 from nfhil.errors import SignalError
 from nfhil.files.atomic import write_json
-from nfhil.inference.doubts import judge
+from nfhil.inference.checks import judge
 from nfhil.inference.outcome import Outcome
 from nfhil.model.geometry import Position
 from nfhil.store import folder as folders

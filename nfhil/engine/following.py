@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterator
 
 from nfhil.acquire.rig import Reading, Streams
 from nfhil.codebook.beams import Beams
-from nfhil.strategies.tracker.protocol import Aim, Heard, Moment, Tracker
+from nfhil.strategies.protocol import Aim, Moment, TimedReading, Tracker
 
 
 def follow(
     tracker: Tracker, rig: Streams, on_aim: Callable[[Aim, float], bool]
 ) -> Iterator[tuple[Aim, Reading]]:
     """`on_aim` is told of each aim and its time, and says whether to go on."""
-    heard: list[Heard] = []
+    readings: list[TimedReading] = []
     in_flight: deque[tuple[Aim, float]] = deque()
 
     def beams() -> Iterator[Beams]:
@@ -23,13 +23,13 @@ def follow(
         while on_aim(aim, now_s):
             in_flight.append((aim, now_s))
             yield aim.beam
-            moment, now_s = Moment(rig.clock(), heard.copy()), rig.clock()
-            heard.clear()
+            moment, now_s = Moment(rig.clock(), readings.copy()), rig.clock()
+            readings.clear()
             aim = tracker.send(moment)
 
     for beam, reading in rig.stream(beams()):
         while in_flight[0][0].beam is not beam:  # a fault spoilt that one
             in_flight.popleft()
         aim, asked_s = in_flight.popleft()
-        heard.append(Heard(beam, reading.power, asked_s, reading.taken_s or asked_s))
+        readings.append(TimedReading(beam, reading.power, asked_s, reading.taken_s or asked_s))
         yield aim, reading

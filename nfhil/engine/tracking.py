@@ -13,9 +13,9 @@ from nfhil.errors import SignalError
 from nfhil.store import folder as folders
 from nfhil.store.journal import read_events
 from nfhil.store.tables import Row, TrackResult
+from nfhil.strategies.protocol import Aim
 from nfhil.strategies.runner import one_thread
-from nfhil.strategies.tracker.follower import tracking
-from nfhil.strategies.tracker.protocol import Aim
+from nfhil.strategies.tracker import tracking
 
 _ROW_EVERY_S, _SYNC_EVERY_S = 0.05, 5.0
 _FINDING_S, _FINDING_READINGS = 15.0, 400  # it gives up only once both are spent

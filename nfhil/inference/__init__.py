@@ -1,1 +1,1 @@
-"""What readings say: the posterior, phase retrieval, noise, and reasons for doubt."""
+"""What readings say: the posterior, phase retrieval, noise, and the checks of a result."""

@@ -21,7 +21,7 @@ _RELATIVE_ERROR = 0.12
 
 @dataclass(frozen=True)
 class Prober:
-    shapes: Complexes  # (S, N): each turns a focused beam into a wider, offset or split one
+    shapes: Complexes  # (S, N): each phases a focused beam into a wider, offset or split one
     blur: Reals  # (bins, bins): what noise does to a histogram of amplitudes
     term_shares: Reals  # (sums, 1): how many of its terms each sum of focused beams keeps
 
@@ -71,8 +71,8 @@ class Prober:
         # Aimed at the very samples that judge them, the candidates would seem better than they are.
         focused = posterior.boxes.rows[rng.permutation(posterior.sample(shapes + _TERMS, rng)[0])].conj()
         shaped = focused[:shapes] * self.shapes[rng.integers(len(self.shapes), size=shapes)]
-        turns, chances = rng.random((2, sums, _TERMS))
-        terms = np.exp(2j * np.pi * turns).astype(np.complex64) * (chances < term_shares)
+        cycles, draws = rng.random((2, sums, _TERMS))
+        terms = np.exp(2j * np.pi * cycles).astype(np.complex64) * (draws < term_shares)
         terms[:, 0] += 1e-3
         candidates = posterior.array.approximate(np.concatenate([shaped, terms @ focused[shapes:]]))
         fields = candidates @ rows.T

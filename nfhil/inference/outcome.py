@@ -27,7 +27,28 @@ class Assumptions(Protocol):
 
 @dataclass(frozen=True)
 class Estimate:
-    """Where the receiver seems to be. A field is None if the strategy does not estimate it."""
+    """Where the receiver seems to be.
+
+    A standard deviation is None if the strategy gives none, or if the model does not fit the readings.
+
+    Attributes:
+        angle_deg: Azimuth from boresight in degrees, positive toward +x.
+        range_m: Distance from the array's centre in metres, or None if it is not estimated.
+        elevation_deg: Elevation in degrees, positive toward +y; 0 for an array that cannot tell.
+        angle_std_deg: The standard deviation of `angle_deg`, in degrees.
+        range_std_m: The standard deviation of `range_m`, in metres.
+        elevation_std_deg: The standard deviation of `elevation_deg`, in degrees.
+        range_resolved: False if the wavefront is too flat for `range_m` to mean much, True if it is not,
+            and None if that was not judged.
+
+    Example:
+        >>> import nfhil
+        >>> def broadside(weights):  # a distant receiver on boresight
+        ...     return abs(weights.sum()) ** 2
+        >>> estimate = nfhil.train("lab64", strategy="adaptive", budget=24, measure=broadside).estimate
+        >>> abs(estimate.angle_deg) < 0.5
+        True
+    """
 
     angle_deg: float
     range_m: float | None
@@ -39,12 +60,28 @@ class Estimate:
 
     @classmethod
     def at(cls, point: Reals) -> "Estimate":
+        """Make an estimate with no standard deviations.
+
+        Args:
+            point: (sin azimuth, sin elevation, 1 / range in 1/m), shape (3,).
+
+        Returns:
+            The estimate. It has no range where 1 / range is 0.
+        """
         place = Position.at(point)
         return cls(place.angle_deg, place.range_m if point[2] > 0 else None, place.elevation_deg)
 
     @classmethod
     def around(cls, point: Reals, deviation: Reals) -> "Estimate":
-        """With a standard deviation (3,) along each coordinate."""
+        """Make an estimate with standard deviations.
+
+        Args:
+            point: (sin azimuth, sin elevation, 1 / range in 1/m), shape (3,).
+            deviation: The standard deviation of each of those, shape (3,).
+
+        Returns:
+            The estimate, with its deviations in degrees and metres.
+        """
         place, below, above = (Position.at(point + side * deviation) for side in (0, -1, 1))
         return cls(
             place.angle_deg,
@@ -57,6 +94,7 @@ class Estimate:
 
     @property
     def point(self) -> Reals:
+        """The place as (sin azimuth, sin elevation, 1 / range in 1/m), shape (3,)."""
         return Position(self.angle_deg, self.range_m or math.inf, self.elevation_deg).point
 
 

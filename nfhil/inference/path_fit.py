@@ -1,6 +1,7 @@
 """Which path explains a set of readings: a grid finds the likely places, and the best is then refined."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -9,33 +10,141 @@ import numpy as np
 
 from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.inference.evidence import Readings
-from nfhil.inference.path import Path, Response, refined_path
 from nfhil.model.grid import lattice, shape_of
 from nfhil.model.types import Complexes, Reals
 
 _NEARBY_BEAMWIDTHS = np.array([4, 4, 2.5])
 _POINTS_PER_BEAMWIDTH = np.array([3, 3, 4])
-_CONSTANTS_DB = (-22, -16, -12, -8, -4, 0, 5, 11)  # against a perfectly matched beam
+_DIRECT_LEVELS_DB = (-22, -16, -12, -8, -4, 0, 5, 11)  # against a perfectly matched beam
 _FLOORS = (0.05, 0.6, 3.0)  # against the mean sidelobe
 _GRID_ERROR = 0.025  # of the strongest amplitude: what the grid's steps leave unexplained
 _CHUNK = 1 << 19
 _SAME_PLACE_BEAMWIDTHS = 0.6
+_LEAST_ERROR = 0.004  # of the strongest amplitude: no model is better
+_STEPS, _NUDGE_BEAMWIDTHS = 8, 0.02
+_TAPER_NEPERS = 0.7  # from the centre to an edge
+# Where each parameter lies among the others. The point is in beamwidths, except in their values.
+_POINT, _AMPLITUDE, _DIRECT, _FLOOR, _TAPER, _PARAMETERS = slice(3), 3, slice(4, 6), 6, slice(7, 11), 11
+
+Response = Callable[[Reals], Complexes]
+
+
+@dataclass(frozen=True)
+class Path:
+    point: Reals
+    amplitude: float
+    direct: complex
+    channel: Complexes  # (N,), of norm `amplitude`
+    misfit: float  # the mean square of what is left of the amplitudes
+    jacobian: Reals  # (M, parameters)
+    covariance: Reals  # (parameters, parameters)
+
+    @property
+    def direct_deviation(self) -> float:
+        return math.sqrt(np.diag(self.covariance)[_DIRECT].sum())
+
+    @property
+    def point_variance(self) -> Reals:
+        """In squared beamwidths, shape (3,)."""
+        return np.diag(self.covariance)[_POINT]
+
+    def errors(self, count: int, rng: np.random.Generator) -> tuple[Reals, Reals, Complexes]:
+        """Likely errors of the point in beamwidths (count, 3), of the amplitude and of the direct."""
+        spans = np.sqrt(np.diag(self.covariance))
+        correlation = self.covariance / np.outer(spans, spans) + 1e-9 * np.eye(_PARAMETERS)
+        steps = rng.standard_normal((count, _PARAMETERS)) @ np.linalg.cholesky(correlation).T * spans
+        return steps[:, _POINT], steps[:, _AMPLITUDE], steps[:, _DIRECT] @ np.array([1, 1j])
+
+    @property
+    def leeway(self) -> Reals:
+        """How far each amplitude moves with one deviation of each parameter of the field."""
+        return np.delete(self.jacobian * np.sqrt(np.diag(self.covariance)), _FLOOR, axis=1)
+
+
+def refined_path(
+    array: FrontEnd, response: Response, readings: Readings, start: Reals, bounds: tuple[Reals, Reals]
+) -> Path:
+    """`start` holds the point, the amplitude, the direct's two parts and the floor."""
+    geometry, model = array.geometry, _Model(array, response, readings)
+    values = np.append(start, np.zeros(_PARAMETERS - len(start)))
+    low, high = np.full((2, _PARAMETERS), [[-np.inf], [np.inf]])
+    low[_POINT], high[_POINT], low[_AMPLITUDE], low[_FLOOR] = *bounds, 0, 1e-8
+    spans = np.full(_PARAMETERS, 1.0 if geometry.direct_paths else 1e-9)  # the deviations of each prior
+    spans[_POINT] = np.clip((bounds[1] - bounds[0]) * geometry.resolving_power / math.sqrt(12), 1e-6, 0.5)
+    spans[_AMPLITUDE], spans[_FLOOR], spans[_TAPER] = (
+        1 + values[_AMPLITUDE],
+        0.1,
+        spans[_TAPER] * _TAPER_NEPERS,
+    )
+    freedom = max(len(readings.amplitudes) - 4 - len(geometry.taper_basis), 1)
+
+    def covariance_of(residual: Reals, jacobian: Reals) -> tuple[Reals, float]:
+        variance, scaled = float(residual @ residual) / freedom + _LEAST_ERROR**2, jacobian * spans
+        return np.linalg.inv(np.eye(_PARAMETERS) + scaled.T @ scaled / variance) * np.outer(
+            spans, spans
+        ), variance
+
+    values, stride = np.clip(values, low, high), 1.0
+    channel, residual, jacobian = model.linearised(values)
+    for _ in range(_STEPS):
+        covariance, variance = covariance_of(residual, jacobian)
+        pull = jacobian.T @ residual / variance
+        pull[_TAPER] -= values[_TAPER] / spans[_TAPER] ** 2
+        trial = np.clip(values + stride * (covariance @ pull) * model.units, low, high)
+        found = model.linearised(trial)
+        if (gain := 1 - float(found[1] @ found[1]) / max(float(residual @ residual), 1e-30)) <= 0:
+            stride /= 3
+            continue
+        values, (channel, residual, jacobian) = trial, found
+        if gain < 0.005:
+            break
+    direct = complex(*values[_DIRECT]) * geometry.direct_paths
+    misfit, covariance = float(np.mean(residual**2)), covariance_of(residual, jacobian)[0]
+    return Path(values[_POINT], values[_AMPLITUDE], direct, channel, misfit, jacobian, covariance)
+
+
+class _Model:
+    """A surface's feed lights it unevenly, so there a smooth taper is fitted too."""
+
+    def __init__(self, array: FrontEnd, response: Response, readings: Readings) -> None:
+        self._response, self._readings, resolving = response, readings, array.geometry.resolving_power
+        self.units = np.ones(_PARAMETERS)
+        self.units[_POINT] = 1 / np.where(resolving > 0, resolving, np.inf)
+        self._tapers = np.resize(array.geometry.taper_basis, (4, array.elements))
+
+    def linearised(self, values: Reals) -> tuple[Complexes, Reals, Reals]:
+        """The channel, what it leaves of the amplitudes, and their derivatives."""
+        nudges = np.diag(_NUDGE_BEAMWIDTHS * self.units[_POINT])
+        points = np.clip(
+            values[_POINT] + np.vstack([np.zeros(3), nudges, -nudges]), [-1, -1, -np.inf], [1, 1, np.inf]
+        )
+        rows = unit_norm(self._response(points) * np.exp(values[_TAPER].astype(np.float32) @ self._tapers))
+        tapers = self._tapers - (self._tapers @ abs(rows[0]) ** 2)[:, None]  # so that the amplitude stays
+        changes = np.vstack([(rows[1:4] - rows[4:]) / (2 * _NUDGE_BEAMWIDTHS), rows[0] * tapers])
+        shape, *slopes = (
+            np.vstack([rows[:1], values[_AMPLITUDE] * changes]) @ self._readings.weights.T
+        ).astype(complex)
+        field, ones = values[_AMPLITUDE] * shape + complex(*values[_DIRECT]), np.ones(len(shape))
+        amplitudes = np.sqrt(abs(field) ** 2 + values[_FLOOR])
+        jacobian = (np.array([*slopes[:3], shape, ones, 1j * ones, ones, *slopes[3:]]) * field.conj()).real
+        jacobian[_FLOOR] = 0.5
+        return values[_AMPLITUDE] * rows[0], self._readings.amplitudes - amplitudes, (jacobian / amplitudes).T
 
 
 class Channels(NamedTuple):
-    """K guesses. Guess k has the field `rows[k] @ weights + constants[k]`."""
+    """K guesses. Guess k has the field `rows[k] @ weights + directs[k]`."""
 
     rows: Complexes
-    constants: Complexes
+    directs: Complexes
 
     def amplitudes(self, weights: Complexes) -> Reals:
         """Shape (B, K), for weights (B, N)."""
-        return abs(weights @ self.rows.T + self.constants)
+        return abs(weights @ self.rows.T + self.directs)
 
     def gains(self, weights: Complexes, array: FrontEnd) -> Reals:
         """For one beam (N,): its power over that of each guess's own best beam, shape (K,)."""
         own = array.approximate(self.rows.conj())
-        best = abs((own * self.rows).sum(axis=1)) + abs(self.constants)
+        best = abs((own * self.rows).sum(axis=1)) + abs(self.directs)
         return np.minimum(self.amplitudes(weights[None])[0] / np.maximum(best, 1e-15), 1) ** 2
 
 
@@ -43,17 +152,17 @@ class Channels(NamedTuple):
 class PathBelief:
     array: FrontEnd
     best: Path
-    points: Reals  # (G, 3), with the best size and constant at each, and its chance
-    sizes: Reals
-    constants: Complexes
-    chances: Reals
+    points: Reals  # (G, 3), with the best amplitude and direct path at each, and its probability
+    path_amplitudes: Reals
+    directs: Complexes
+    probabilities: Reals
 
     @property
     def deviation(self) -> Reals:
         """Of the position, along each coordinate, rival places included."""
         resolving = np.maximum(self.array.geometry.resolving_power, 1e-9)
         own = self.best.point_variance / resolving**2 * (resolving > 1e-9)
-        return np.sqrt(own + (self.chances * self._is_rival) @ (self.points - self.best.point) ** 2)
+        return np.sqrt(own + (self.probabilities * self._is_rival) @ (self.points - self.best.point) ** 2)
 
     @property
     def _is_rival(self) -> np.ndarray:
@@ -62,16 +171,20 @@ class PathBelief:
 
     def draw(self, count: int, rng: np.random.Generator) -> Channels:
         best, resolving = self.best, self.array.geometry.resolving_power
-        drawn = np.searchsorted(np.cumsum(self.chances), (np.arange(count) + rng.random()) / count * 0.999999)
-        offsets, size_errors, constant_errors = best.errors(count, rng)
+        drawn = np.searchsorted(
+            np.cumsum(self.probabilities), (np.arange(count) + rng.random()) / count * 0.999999
+        )
+        offsets, amplitude_errors, direct_errors = best.errors(count, rng)
         is_rival = self._is_rival[drawn]
         near = best.point + offsets / np.where(resolving > 0, resolving, np.inf)
         points = np.where(is_rival[:, None], self.points[drawn], near)
-        sizes = np.where(is_rival, self.sizes[drawn], abs(best.size + size_errors))
-        constants = np.where(is_rival, self.constants[drawn], best.constant + constant_errors)
+        path_amplitudes = np.where(
+            is_rival, self.path_amplitudes[drawn], abs(best.amplitude + amplitude_errors)
+        )
+        directs = np.where(is_rival, self.directs[drawn], best.direct + direct_errors)
         taper = abs(best.channel) / np.maximum(abs(self.array.response(best.point)), 1e-9)
-        rows = self.array.response(points) * (taper if self.array.geometry.is_surface else 1)
-        return Channels(unit_norm(rows) * sizes[:, None], constants)
+        rows = self.array.response(points) * taper
+        return Channels(unit_norm(rows) * path_amplitudes[:, None], directs)
 
 
 def grid_between(array: FrontEnd, low: Reals, high: Reals, most_points: float = math.inf) -> Reals:
@@ -97,21 +210,23 @@ def fit_path(
     log_prior: Reals | float = 0.0,
 ) -> PathBelief:
     """The path starts from one of `points`, and stays within `bounds`."""
-    sizes, constants, floors, misfits = _fit_grid(array, array.response, readings, points)
+    path_amplitudes, directs, floors, misfits = _fit_grid(array, array.response, readings, points)
     # With the noise unknown, this is the likelihood. Similar probes share their errors, so count as fewer.
     freedom = max(independent_shares(readings.weights).sum(), len(readings.amplitudes) / 2) - 1
     score = log_prior - freedom / 2 * np.log(misfits + _GRID_ERROR**2)
-    score -= np.log(np.maximum(sizes**2, 1))  # a far stronger path than any reading showed is unlikely
-    chances = np.exp(score - score.max())
+    score -= np.log(
+        np.maximum(path_amplitudes**2, 1)
+    )  # a far stronger path than any reading showed is unlikely
+    probabilities = np.exp(score - score.max())
     top = int(score.argmax())
-    start = np.array([*points[top], sizes[top], constants[top].real, constants[top].imag, floors[top]])
+    start = np.array([*points[top], path_amplitudes[top], directs[top].real, directs[top].imag, floors[top]])
     return PathBelief(
         array,
         refined_path(array, array.response, readings, start, bounds),
         points,
-        sizes,
-        constants,
-        chances / chances.sum(),
+        path_amplitudes,
+        directs,
+        probabilities / probabilities.sum(),
     )
 
 
@@ -122,8 +237,8 @@ def fit_shape(array: FrontEnd, readings: Readings, row: Complexes) -> Path:
         return np.tile(row.astype(np.complex64), (len(points), 1))
 
     nowhere = np.zeros(3)
-    (size,), (constant,), (floor,), _ = _fit_grid(array, response, readings, nowhere[None])
-    start = np.array([*nowhere, size, constant.real, constant.imag, floor])
+    (amplitude,), (direct,), (floor,), _ = _fit_grid(array, response, readings, nowhere[None])
+    start = np.array([*nowhere, amplitude, direct.real, direct.imag, floor])
     return refined_path(array, response, readings, start, (nowhere, nowhere))
 
 
@@ -135,23 +250,23 @@ def independent_shares(weights: Complexes) -> Reals:
 
 
 @cache
-def _hypotheses(elements: int, is_surface: bool) -> tuple[Complexes, Reals]:
-    """Constants and floors, for a size of 1."""
-    floors, constants = [floor / elements for floor in _FLOORS], [0j] * len(_FLOORS)
-    for level_db in _CONSTANTS_DB if is_surface else ():
-        turns = 6 if level_db < -14 else 12
-        constants += (10 ** (level_db / 20) * np.exp(2j * np.pi * np.arange(turns) / turns)).tolist()
-        floors += [0.3 / elements] * turns
-    return np.array(constants), np.array(floors)
+def _hypotheses(elements: int, direct_paths: int) -> tuple[Complexes, Reals]:
+    """Constants and floors, for a amplitude of 1."""
+    floors, directs = [floor / elements for floor in _FLOORS], [0j] * len(_FLOORS)
+    for level_db in _DIRECT_LEVELS_DB * direct_paths:
+        phases = 6 if level_db < -14 else 12
+        directs += (10 ** (level_db / 20) * np.exp(2j * np.pi * np.arange(phases) / phases)).tolist()
+        floors += [0.3 / elements] * phases
+    return np.array(directs), np.array(floors)
 
 
 def _fit_grid(
     array: FrontEnd, response: Response, readings: Readings, points: Reals
 ) -> tuple[Reals, Complexes, Reals, Reals]:
-    """Each point's best size, constant and floor, and its misfit."""
-    constants, floors = _hypotheses(array.elements, array.geometry.is_surface)
+    """Each point's best amplitude, direct and floor, and its misfit."""
+    directs, floors = _hypotheses(array.elements, array.geometry.direct_paths)
     terms = np.column_stack(
-        [np.ones(len(floors)), 2 * constants.real, 2 * constants.imag, abs(constants) ** 2 + floors]
+        [np.ones(len(floors)), 2 * directs.real, 2 * directs.imag, abs(directs) ** 2 + floors]
     )
     terms, amplitudes = terms.astype(np.float32), readings.amplitudes.astype(np.float32)
     step = max(1, _CHUNK // max(len(floors) * len(amplitudes), array.elements))
@@ -164,6 +279,6 @@ def _fit_grid(
         best = (overlap**2 / energy).argmax(axis=1)
         overlap, energy = (values[np.arange(len(best)), best].astype(float) for values in (overlap, energy))
         parts.append((best, overlap / energy, overlap**2 / energy))
-    best, sizes, explained = map(np.concatenate, zip(*parts, strict=True))
+    best, path_amplitudes, explained = map(np.concatenate, zip(*parts, strict=True))
     misfits = np.maximum(float(amplitudes @ amplitudes) - explained, 0) / len(amplitudes)
-    return sizes, constants[best] * sizes, floors[best] * sizes**2, misfits
+    return path_amplitudes, directs[best] * path_amplitudes, floors[best] * path_amplitudes**2, misfits

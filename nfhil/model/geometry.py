@@ -4,7 +4,6 @@ A *point* is the triple (sin azimuth, sin elevation, 1 / range). A beam is about
 in these coordinates, a region is a box, and the far field is simply 1 / range = 0.
 """
 
-import hashlib
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,7 +20,21 @@ _CHUNK_WEIGHTS = 1 << 16  # keeps the temporaries in the processor's cache
 
 @dataclass(frozen=True)
 class Position:
-    """A place in front of the array. Azimuth is positive toward +x, elevation toward +y."""
+    """A place in front of the array.
+
+    The array lies in the x-y plane and faces +z. The place is at `range_m` times
+    (cos(elevation) sin(angle), sin(elevation), cos(elevation) cos(angle)) from its centre.
+
+    Attributes:
+        angle_deg: Azimuth from boresight in degrees, -90 to 90, positive toward +x.
+        range_m: Distance from the array's centre in metres; `math.inf` for the far field.
+        elevation_deg: Elevation in degrees, -90 to 90, positive toward +y. Default 0.
+
+    Example:
+        >>> import nfhil
+        >>> nfhil.Position(angle_deg=30, range_m=2).point.round(3).tolist()
+        [0.5, 0.0, 0.5]
+    """
 
     angle_deg: float
     range_m: float
@@ -29,11 +42,20 @@ class Position:
 
     @property
     def point(self) -> Reals:
+        """The place as (sin azimuth, sin elevation, 1 / range in 1/m), shape (3,)."""
         azimuth, elevation = math.radians(self.angle_deg), math.radians(self.elevation_deg)
         return np.array([math.sin(azimuth), math.sin(elevation), 1 / self.range_m])
 
     @classmethod
     def at(cls, point: Reals) -> "Position":
+        """Make the place that has the given `point`.
+
+        Args:
+            point: (sin azimuth, sin elevation, 1 / range in 1/m), shape (3,).
+
+        Returns:
+            The place. Its range is infinite where 1 / range is 0 or less.
+        """
         azimuth, elevation = np.degrees(np.arcsin(np.clip(point[:2], -1, 1)))
         return cls(float(azimuth), 1 / float(point[2]) if point[2] > 0 else math.inf, float(elevation))
 
@@ -61,12 +83,30 @@ class Geometry:
         return 2 * math.pi / self.wavelength_m
 
     @property
-    def is_surface(self) -> bool:
-        return self.feed_m is not None
+    def direct_paths(self) -> int:
+        """How many fields arrive whatever the beam: on a surface, the feed's own path to the receiver."""
+        return int(self.feed_m is not None)
+
+    def sensing(self, weights: Complexes) -> Complexes:
+        """Weights (B, N) with a column of ones for each direct path, which is like an element always on."""
+        return np.column_stack([weights, np.ones((len(weights), self.direct_paths))])
+
+    @cached_property
+    def taper_basis(self) -> Reals:
+        """The shapes (T, N) of log amplitude by which a feed may light the elements unevenly; T may be 0."""
+        if self.feed_m is None:
+            return np.zeros((0, self.elements), np.float32)
+        across = 2 * self.aperture_fractions
+        return np.vstack([across / 2, across**2]).astype(np.float32)
 
     @property
     def is_ideal_grid(self) -> bool:
         return self.positions_m is None and self.element_pattern is None and self.feed_pattern is None
+
+    @property
+    def is_uniform_line(self) -> bool:
+        """Whether it is one row of evenly spaced, isotropic elements with no feed."""
+        return self.rows == 1 and self.feed_m is None and self.is_ideal_grid
 
     @property
     def steers_elevation(self) -> bool:
@@ -75,12 +115,6 @@ class Geometry:
     @property
     def knows_range(self) -> bool:
         return True
-
-    @cached_property
-    def key(self) -> str:
-        """A digest of all that affects the response."""
-        parts = (self, self.positions_m, self.element_pattern, self.feed_pattern)
-        return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     @cached_property
     def fingerprint(self) -> list[float]:
@@ -173,7 +207,7 @@ class Geometry:
         return rows
 
     def field(self, points: Reals) -> Complexes:
-        """The response as strong as the elements make it in each direction; 1 is usual."""
+        """The response with the elements' gain in each direction, less the spreading with range; about 1."""
         flat = np.asarray(points, np.float32).reshape(-1, 3)
         rows = np.empty((len(flat), self.elements), np.complex64)
         step = max(1, _CHUNK_WEIGHTS // self.elements)

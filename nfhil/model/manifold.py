@@ -1,6 +1,5 @@
 """A measured array: every element's response at a table of places, interpolated between them."""
 
-import hashlib
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nfhil.model.geometry import Geometry, Position
-from nfhil.model.interpolation import Interpolator, neighbour_pairs
-from nfhil.model.types import Complexes, Reals
+from nfhil.model.types import Complexes, Integers, Reals
 
 _QUARTER_BEAM_LOSS = 0.19  # of the power, a quarter of a beamwidth from a linear array's peak
 _TRIAL_PLACES = 200
+_NEIGHBOURS = 8
+_SMOOTHING_SWEEPS = 20
 
 
 class Table(NamedTuple):
@@ -36,12 +36,6 @@ class Manifold(Geometry):
         return bool(self.axes[2])
 
     @cached_property
-    def key(self) -> str:
-        digest = hashlib.sha256(self._nominal.key.encode())
-        digest.update(b"".join(np.ascontiguousarray(column).tobytes() for column in self.table))
-        return digest.hexdigest()
-
-    @cached_property
     def span(self) -> tuple[Reals, Reals]:
         """The table's lowest and highest point."""
         return self.table.points.min(axis=0), self.table.points.max(axis=0)
@@ -59,7 +53,8 @@ class Manifold(Geometry):
 
     def field(self, points: Reals) -> Complexes:
         flat = np.asarray(points, float).reshape(-1, 3)
-        rows = self._interpolator(self._coordinates(np.clip(flat, *self.span))).astype(np.complex64)
+        inside = np.clip(flat, *self.span)
+        rows = (self._interpolator(self._coordinates(inside)) / self._spreading(inside)).astype(np.complex64)
         if self._follows_nominal:
             rows *= self._nominal.response(np.where(self.axes, flat, self.table.points.mean(axis=0)))
         return rows.reshape(*np.shape(points)[:-1], self.elements)
@@ -81,9 +76,9 @@ class Manifold(Geometry):
     def phase_slopes(self) -> Reals:
         slopes = np.zeros((3, self.elements))
         for axis, (step, here, there) in self._steps.items():
-            turns = there * here.conj()
-            turns *= np.exp(-1j * np.angle(turns.sum(axis=1, keepdims=True)))
-            slopes[axis] = np.angle(turns.sum(axis=0)) / step
+            ratios = there * here.conj()
+            ratios *= np.exp(-1j * np.angle(ratios.sum(axis=1, keepdims=True)))
+            slopes[axis] = np.angle(ratios.sum(axis=0)) / step
         return slopes
 
     @cached_property
@@ -113,7 +108,7 @@ class Manifold(Geometry):
 
     @cached_property
     def _agreements(self) -> tuple[float, float]:
-        first, second = neighbour_pairs(self._coordinates(self.table.points))
+        first, second = _neighbour_pairs(self._coordinates(self.table.points))
         plain, residual = (
             float(np.median(_likeness(rows[first], rows[second])))
             for rows in (self.table.responses, self._residuals)
@@ -125,10 +120,24 @@ class Manifold(Geometry):
         return self._agreements[1] > self._agreements[0]
 
     @cached_property
-    def _interpolator(self) -> Interpolator:
+    def _interpolator(self) -> "_Interpolator":
         rows = self._residuals if self._follows_nominal else self.table.responses
-        usual = np.median(np.sqrt(np.mean(abs(rows) ** 2, axis=1)))
-        return Interpolator(self._coordinates(self.table.points), rows / usual)
+        usual = np.median(_rms(rows) / self._spreading(self.table.points)[:, 0])
+        return _Interpolator(self._coordinates(self.table.points), rows / usual)
+
+    def _spreading(self, points: Reals) -> Reals:
+        """The part of the table's amplitude that is due to range: (P, 3) gives (P, 1)."""
+        return points[:, 2:] ** self._spreading_exponent
+
+    @cached_property
+    def _spreading_exponent(self) -> float:
+        """The p of amplitude = pattern(direction) / range^p: 1 in a scan's table, and 0 in a solver's."""
+        sin_azimuth, sin_elevation, inverse_range = self.table.points.T
+        if not self.knows_range or not inverse_range.all():
+            return 0.0
+        pattern = np.polynomial.polynomial.polyvander2d(sin_azimuth, sin_elevation, [2, 2])
+        terms = np.column_stack([np.log(inverse_range), pattern])
+        return float(np.clip(np.linalg.lstsq(terms, np.log(_rms(self.table.responses)))[0][0], 0, 1))
 
     def _coordinates(self, points: Reals) -> Reals:
         """The angles and 1 / range, scaled so that the table's rows are about equally far apart in each."""
@@ -141,6 +150,10 @@ class Manifold(Geometry):
         return counts / np.maximum(np.ptp(columns, axis=1), 1e-9)
 
 
+def _rms(rows: Complexes) -> Reals:
+    return np.sqrt(np.mean(abs(rows) ** 2, axis=1))
+
+
 def _unfolded(points: Reals) -> Reals:
     return np.column_stack([np.arcsin(points[:, :2]), points[:, 2]])
 
@@ -148,3 +161,63 @@ def _unfolded(points: Reals) -> Reals:
 def _likeness(first: Complexes, second: Complexes) -> Reals:
     powers = np.vecdot(first, first).real * np.vecdot(second, second).real
     return abs(np.vecdot(first, second)) ** 2 / np.maximum(powers, np.finfo(powers.dtype).tiny)
+
+
+class _Interpolator:
+    """Of rows known only up to a common phase: linear between `places` (P, D), and nearest outside."""
+
+    def __init__(self, places: Reals, rows: Complexes) -> None:
+        rows = _aligned(places, rows)
+        places, of_row, repeats = np.unique(places.round(6), axis=0, return_inverse=True, return_counts=True)
+        self._places, self._rows = places, np.zeros((len(places), rows.shape[1]), complex)
+        np.add.at(self._rows, of_row.ravel(), rows / repeats[of_row.ravel(), None])
+        if places.shape[1] > 1:
+            from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
+            from scipy.spatial import Delaunay
+
+            # Joggled, since the places of a grid, or along one line, have no one triangulation.
+            self._linear = LinearNDInterpolator(Delaunay(places, qhull_options="QJ"), self._rows)
+            self._nearest = NearestNDInterpolator(places, self._rows)
+
+    def __call__(self, places: Reals) -> Complexes:
+        if self._places.shape[1] == 1:
+            index = np.interp(places[:, 0], self._places[:, 0], np.arange(len(self._places)))
+            below = np.minimum(index.astype(int), len(self._places) - 2)
+            share = (index - below)[:, None]
+            return self._rows[below] * (1 - share) + self._rows[below + 1] * share
+        centre = self._places.mean(axis=0)
+        rows = self._linear(centre + (places - centre) * (1 - 1e-6))  # so that the edge counts as inside
+        outside = np.isnan(rows[:, 0])
+        rows[outside] = self._nearest(places[outside])
+        return rows
+
+
+def _neighbour_pairs(places: Reals) -> tuple[Integers, Integers]:
+    """The edges of the shortest tree through all places. Each first end has been reached already."""
+    if places.shape[1] == 1:
+        ascending = np.argsort(places[:, 0], kind="stable")
+        return ascending[:-1], ascending[1:]
+    distance, parent = np.full(len(places), np.inf), np.zeros(len(places), int)
+    reached, order = np.zeros(len(places), bool), [0]
+    for _ in range(len(places) - 1):
+        reached[order[-1]] = True
+        from_latest = ((places - places[order[-1]]) ** 2).sum(axis=1)
+        is_nearer = (from_latest < distance) & ~reached
+        distance[is_nearer], parent[is_nearer] = from_latest[is_nearer], order[-1]
+        order.append(int(np.where(reached, np.inf, distance).argmin()))
+    return parent[order[1:]], np.array(order[1:])
+
+
+def _aligned(places: Reals, rows: Complexes) -> Complexes:
+    """Each row rotated to the common phase of its neighbours."""
+    rows = rows.astype(complex)
+    for known, new in zip(*_neighbour_pairs(places), strict=True):
+        rows[new] *= np.exp(-1j * np.angle(np.vdot(rows[known], rows[new])))
+    if places.shape[1] > 1:  # places that are far apart along the tree may still be neighbours
+        from scipy.spatial import KDTree
+
+        _, nearby = KDTree(places).query(places, min(_NEIGHBOURS, len(places)))
+        for _ in range(_SMOOTHING_SWEEPS):
+            around = sum(rows[column] for column in np.transpose(nearby))
+            rows *= np.exp(-1j * np.angle(np.vecdot(around, rows)))[:, None]
+    return rows

@@ -8,18 +8,17 @@ import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.errors import InputError
-from nfhil.inference.doubts import judge
+from nfhil.inference.checks import judge
 from nfhil.inference.noise import Noise
 from nfhil.inference.outcome import Estimate, Outcome
-from nfhil.inference.path import Path
-from nfhil.inference.path_fit import fit_path
-from nfhil.inference.stray_power import StrayPower, stray_power
+from nfhil.inference.path_fit import Path, fit_path
+from nfhil.inference.residual_power import ResidualPower, residual_power
 from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Search, Task
-from nfhil.strategies.stages.constant_path import constant_details, search_beside_constant
+from nfhil.strategies.stages.direct_path import direct_path_details, search_beside_direct_path
 from nfhil.strategies.stages.locate import locate, read_sweep
 
-_WORTH_GATHERING = 0.3  # stray power over the path's; the beam would gain about 0.7 dB
+_WORTH_GATHERING = 0.3  # residual power over the path's; the beam would gain about 0.7 dB
 _LOST_IN_THE_NOISE = 0.15  # with less, and few readings, the whole channel's fit errs by more than it adds
 _MOST_ELEMENTS_UNASKED = 1024  # fitting a larger channel takes minutes
 
@@ -31,7 +30,7 @@ class _Found:
     beam: Beams
     estimate: Estimate
     channel: Complexes
-    constant: complex
+    direct: complex
     noise: Noise
 
 
@@ -40,13 +39,13 @@ def adaptive(task: Task) -> Search:
         raise InputError(f"A budget of {task.budget} is too small for 'adaptive'.", "Give at least 6.")
     confirmations = 1 if task.noise_power is not None else 2
     spendable = None if task.budget is None else task.budget - confirmations
-    if task.array.geometry.is_surface:
-        found = yield from _find_beside_constant(task, spendable)
+    if task.array.geometry.direct_paths:
+        found = yield from _find_beside_direct_path(task, spendable)
     else:
         found = yield from _find(task, spendable, confirmations)
     if spendable is not None and task.evidence.count < spendable:
         # The one-path beam is read too, so that the refined one has to beat it.
-        yield Probes(found.beam, "direct path", planned=task.budget)
+        yield Probes(found.beam, "line of sight", planned=task.budget)
     if spendable is not None and task.evidence.count < spendable:
         found = yield from _fit_whole_channel(task, found, spendable - task.evidence.count)
     outcome = yield from _confirm(task, found, confirmations)
@@ -54,9 +53,9 @@ def adaptive(task: Task) -> Search:
     if may_go_on and _leaves_much_out(task, found):
         found = yield from _fit_whole_channel(task, found, None)
         outcome = yield from _confirm(task, found, confirmations)
-    if task.array.geometry.is_surface:
+    if task.array.geometry.direct_paths:
         return replace(
-            outcome, details=constant_details(found.constant, found.channel @ found.beam.weights[0])
+            outcome, details=direct_path_details(found.direct, found.channel @ found.beam.weights[0])
         )
     return outcome
 
@@ -69,58 +68,60 @@ def _find(task: Task, readings: int | None, reserve: int) -> Generator[Probes, R
     return _Found(task.array.realise(weights), estimate, channel, 0, posterior.noise.scaled(scale))
 
 
-def _find_beside_constant(task: Task, readings: int | None) -> Generator[Probes, Reals, _Found]:
+def _find_beside_direct_path(task: Task, readings: int | None) -> Generator[Probes, Reals, _Found]:
     yield from read_sweep(task)
     left = math.inf if readings is None else readings - task.evidence.count
     has_room = left >= task.array.elements
-    belief = yield from search_beside_constant(task, left, until_settled=has_room)
+    belief = yield from search_beside_direct_path(task, left, until_settled=has_room)
     path, scale = belief.best, task.evidence.scale
-    channel, constant = path.channel * math.sqrt(scale), path.constant * math.sqrt(scale)
+    channel, direct = path.channel * math.sqrt(scale), path.direct * math.sqrt(scale)
     noise = Noise.of_one_sample(2 * path.misfit * scale)
     estimate = _estimate(task, path.point, belief.deviation)
-    return _Found(task.array.match(channel, constant), estimate, channel, constant, noise)
+    return _Found(task.array.match(channel, direct), estimate, channel, direct, noise)
 
 
-def _one_path(task: Task, found: _Found) -> tuple[Path, StrayPower]:
+def _one_path(task: Task, found: _Found) -> tuple[Path, ResidualPower]:
     """Fitted to all the readings so far, on the evidence's scale."""
     readings, region = task.evidence.readings(), task.region
     path = fit_path(task.array, readings, found.estimate.point[None], (region.low, region.high)).best
-    return path, stray_power(path, readings, task.noise_power)
+    return path, residual_power(path, readings, task.noise_power)
 
 
 def _leaves_much_out(task: Task, found: _Found) -> bool:
-    # A surface's probes crowd round its beam, where the feed's uneven light passes for stray power.
-    is_surface = task.array.geometry.is_surface
-    if not is_surface and _one_path(task, found)[1].chance_above(_WORTH_GATHERING) > 0.75:
+    # A surface's probes crowd round its beam, where the feed's uneven light passes for residual power.
+    if (
+        not task.array.geometry.direct_paths
+        and _one_path(task, found)[1].probability_above(_WORTH_GATHERING) > 0.75
+    ):
         return True
-    return judge(task, Outcome(found.beam, found.estimate), task.evidence.readings()).chance_of_loss > 0.6
+    return judge(task, Outcome(found.beam, found.estimate), task.evidence.readings()).loss_probability > 0.6
 
 
 def _fit_whole_channel(task: Task, found: _Found, readings: int | None) -> Generator[Probes, Reals, _Found]:
     from nfhil.strategies.stages.multipath import refine_channel  # it brings in SciPy
 
-    channel, constant, noise = yield from refine_channel(
-        task, found.channel, found.constant, found.noise, readings
+    channel, direct, noise = yield from refine_channel(
+        task, found.channel, found.direct, found.noise, readings
     )
-    path, stray = _one_path(task, found)
-    if stray.quantile(0.5) < _LOST_IN_THE_NOISE and task.evidence.count < 3 * task.array.elements:
-        size = math.sqrt(task.evidence.scale)
-        channel, constant = path.channel * size, path.constant * size
-    beam = task.array.match(channel, constant)
-    return replace(found, beam=beam, channel=channel, constant=constant, noise=noise)
+    path, unexplained = _one_path(task, found)
+    if unexplained.quantile(0.5) < _LOST_IN_THE_NOISE and task.evidence.count < 3 * task.array.elements:
+        amplitude = math.sqrt(task.evidence.scale)
+        channel, direct = path.channel * amplitude, path.direct * amplitude
+    beam = task.array.match(channel, direct)
+    return replace(found, beam=beam, channel=channel, direct=direct, noise=noise)
 
 
 def _confirm(task: Task, found: _Found, repeats: int) -> Search:
     """Read the beam. Give it up for the strongest probe if that read higher than noise can explain."""
     repeats = repeats if task.budget is None else min(repeats, task.budget - task.evidence.count)
     if not repeats:
-        expected_power = float(abs(found.channel @ found.beam.weights[0] + found.constant) ** 2)
+        expected_power = float(abs(found.channel @ found.beam.weights[0] + found.direct) ** 2)
         return Outcome(found.beam, found.estimate, expected_power=expected_power)
     assert task.evidence.strongest is not None
     rival_power, rival = task.evidence.strongest
     powers = yield Probes(found.beam[[0] * repeats], "confirm", planned=task.budget)
     # The fitted spread also holds model error, so the stated noise or the repeats may show a smaller one.
-    spread = 0.0  # one reading is left only when the beam is a guess, and that gets no benefit of the doubt
+    spread = 0.0  # one reading is left only when the beam is a guess, and that gets no allowance
     if task.noise_power is not None:
         spread = Noise.of_one_sample(task.noise_power).spread
     elif repeats > 1:

@@ -10,7 +10,7 @@ from nfhil.model.types import Complexes
 from nfhil.strategies.protocol import Search, Task
 from nfhil.strategies.stages.channel_from_fields import channel_from_fields
 from nfhil.strategies.stages.channel_from_powers import channel_from_powers
-from nfhil.strategies.stages.constant_path import constant_details
+from nfhil.strategies.stages.direct_path import direct_path_details
 from nfhil.strategies.stages.measured_channel import MeasuredChannel, Measuring
 from nfhil.warning import RunWarning
 
@@ -24,8 +24,8 @@ def calibrate(task: Task, spot: Position) -> Search:
     channel, warnings = unmirrored(measured, wave, has_phase=task.is_coherent)
     errors = describe_errors(channel / wave, measured.variance / abs(wave) ** 2)
     details = errors | {"check": measured.check}
-    if task.array.geometry.is_surface:
-        details |= constant_details(measured.constant, measured.channel @ measured.beam.weights[0])
+    if task.array.geometry.direct_paths:
+        details |= direct_path_details(measured.direct, measured.channel @ measured.beam.weights[0])
     return Outcome(
         measured.beam, Estimate.at(spot.point), measured.power, (*warnings, *error_warnings(errors)), details
     )

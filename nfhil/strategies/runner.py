@@ -17,7 +17,7 @@ from nfhil.inference.outcome import Estimate, Outcome
 from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Strategy, Task
-from nfhil.strategies.stages.constant_path import LEVEL, align_with_constant
+from nfhil.strategies.stages.direct_path import LEVEL, align_with_direct_path
 from nfhil.warning import RunWarning
 
 _CONTRACT = (
@@ -55,9 +55,9 @@ def drive(
         raise InputError("The strategy is not a generator: it never yields.", _CONTRACT)
     with one_thread():
         outcome = runner.follow(search)
-        if task.array.geometry.is_surface and LEVEL not in outcome.details:
+        if task.array.geometry.direct_paths and LEVEL not in outcome.details:
             runner.strongest = outcome
-            outcome = runner.follow(align_with_constant(task, outcome))
+            outcome = runner.follow(align_with_direct_path(task, outcome))
     return outcome, task.evidence.count
 
 

@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import joblib
@@ -10,17 +12,74 @@ from scipy.special import stdtrit
 
 from nfhil.bench.load import Bench
 from nfhil.errors import InputError
-from nfhil.model.types import Reals
+from nfhil.model.types import Complexes, Reals
+from nfhil.sim.channel import Channel, draw_channel
 from nfhil.strategies.protocol import Strategy
-from nfhil.strategies.registry import TIME_DELAY, find_strategy, strategy_name
-from nfhil.study.moving import TRACK
+from nfhil.strategies.registry import TIME_DELAY, distinct_names, find_strategy
+from nfhil.strategies.runner import drive, one_thread
+from nfhil.study.moving import TRACK, walk_with
 from nfhil.study.settings import Condition, Study
-from nfhil.study.trial import PERFECT, Trial
+from nfhil.study.time_delay import rainbow_for, read_pilots
 
 Row = dict[str, Any]
 Advance = Callable[[int, int], None]  # how much is done, of how much
 
 _USERS_PER_JOB = 25
+PERFECT = "perfect"  # the bound that knows the channel; it is no strategy
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One strategy under one condition. Each user's numbers depend on the seed and that user alone."""
+
+    bench: Bench  # already changed to the condition
+    study: Study
+    condition: Condition
+    strategy: str | Strategy
+    name: str
+    bandwidth_hz: float | None = None
+
+    def run(self, users: range) -> Reals:
+        """Each user's measurements, rate and gain, shape (users, 3)."""
+        with one_thread():
+            return np.array([self._one(user) for user in users])
+
+    @cached_property
+    def _found(self) -> Strategy:
+        return find_strategy(self.strategy)
+
+    def _one(self, user: int) -> tuple[float, float, float]:
+        placing, noise, choices = (
+            np.random.default_rng([self.study.seed, user, stream]) for stream in (1, 2, 3)
+        )
+        fading = self.bench.settings.simulation.fading
+        channel = draw_channel(self.bench, placing, range_m=self.condition.distance_m, fading=fading)
+        if self.condition.speed_m_s is not None:
+            strategy = None if self.strategy == TRACK else self._found
+            return tuple(
+                walk_with(
+                    self.bench, channel, int(choices.integers(1 << 31)), strategy, self.condition.budget
+                )
+            )
+        weights, measurements = self._search(channel, noise, choices)
+        power = float(channel.power(weights))
+        return measurements, float(np.log2(1 + power / channel.noise_power)), power / channel.matched_power
+
+    def _search(
+        self, channel: Channel, noise: np.random.Generator, choices: np.random.Generator
+    ) -> tuple[Complexes, int]:
+        if self.strategy == PERFECT:
+            return channel.matched_weights, 0
+        if self.strategy == TIME_DELAY:
+            assert self.bandwidth_hz is not None
+            rainbow = rainbow_for(self.bench, self.study, self.bandwidth_hz, self.condition.budget)
+            point = rainbow.locate(read_pilots(rainbow, channel, self.study.shared_energy, noise))
+            return self.bench.array.focus(point).weights[0], rainbow.pilots
+        task = self.bench.task(
+            choices, self.condition.budget, channel.noise_power if self.study.known_noise else None
+        )
+        outcome, used = drive(self._found, task, lambda probes: channel.read(probes.beams.weights, noise))
+        return outcome.beam.weights[0], used
 
 
 def run_study(
@@ -45,8 +104,8 @@ def run_study(
     benches = {condition: _under(bench, condition) for condition in study.conditions}
     # By strategy first, so that a worker's store holds one strategy's beams at a time.
     trials = [
-        Trial(changed, study, condition, strategy, bandwidth_hz)
-        for strategy in strategies
+        Trial(changed, study, condition, strategy, name, bandwidth_hz)
+        for strategy, name in zip(strategies, distinct_names(strategies), strict=True)
         for bandwidth_hz in (study.bandwidth_hz if strategy == TIME_DELAY else [None])
         for condition, changed in benches.items()
     ]
@@ -88,7 +147,7 @@ def _summary(trial: Trial, scores: Reals) -> Row:
     if count > 1:
         half_widths = (stdtrit(count - 1, 0.975) * scores.std(axis=0, ddof=1) / np.sqrt(count)).tolist()
     return {
-        "strategy": strategy_name(trial.strategy),
+        "strategy": trial.name,
         "bandwidth_hz": trial.bandwidth_hz,
         "snr_db": settings.simulation.snr_db,
         "distance_m": trial.condition.distance_m,

@@ -9,10 +9,9 @@ from nfhil.model.types import Complexes, Reals
 from nfhil.sim.channel import Channel
 from nfhil.sim.direct_rig import READING_S, DirectRig
 from nfhil.sim.walk import Walk
-from nfhil.strategies.protocol import Probes, Strategy
+from nfhil.strategies.protocol import Aim, Probes, Strategy
 from nfhil.strategies.runner import drive
-from nfhil.strategies.tracker.follower import tracking
-from nfhil.strategies.tracker.protocol import Aim
+from nfhil.strategies.tracker import tracking
 
 TRACK = "track"
 _WALK_S = 10.0

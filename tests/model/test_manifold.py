@@ -71,6 +71,20 @@ def test_a_table_over_ranges_gives_a_range():
     assert meter.gain(result.weights) > 0.98
 
 
+@pytest.mark.parametrize("exponent", [0, 1], ids=["as a solver saves it", "as a scan measures it"])
+def test_the_field_keeps_the_pattern_and_leaves_out_the_spreading_with_range(exponent):
+    angles, ranges = np.array(
+        [(angle, distance) for angle in range(-50, 51, 5) for distance in (0.3, 0.5, 1.2)]
+    ).T
+    amplitudes = np.cos(np.radians(angles)) / ranges**exponent
+    waves = np.array([spherical_wave(*place, 16) for place in zip(angles, ranges, strict=True)])
+    np.savez("m.npz", angle_deg=angles, range_m=ranges, response=amplitudes[:, None] * waves)
+    geometry = load_bench(measured(name="m.npz")).array.geometry
+    for angle, distance in [(0, 0.3), (0, 1.2), (2, 0.7), (45, 0.4), (-45, 1.0)]:
+        expected = np.cos(np.radians(angle)) / np.cos(np.radians(25))  # against the table's median row
+        assert abs(geometry.field(nfhil.Position(angle, distance).point)) == pytest.approx(expected, rel=0.01)
+
+
 @pytest.mark.parametrize("strategy", ["hierarchical", "adaptive", "exhaustive", "far-hierarchical"])
 def test_each_strategy_uses_it_and_estimates_no_range(strategy):
     meter = Meter(truth(-33.3))

@@ -31,19 +31,19 @@ class Surface:
             for end in (self.place[2] * np.array(towards), [-0.3, 0, 0.5])
         ]
         self.row = np.exp(-2j * np.pi * sum(paths) * 5.53e9 / LIGHT) / np.prod(paths, axis=0)
-        self.constant = 0
+        self.direct = 0
         self.row /= self.best()
-        self.constant = 10 ** (level_db / 20) * np.exp(2j * np.pi * rng.random())
+        self.direct = 10 ** (level_db / 20) * np.exp(2j * np.pi * rng.random())
 
     def best(self):
         signs = np.sign((np.exp(2j * np.pi * np.arange(360) / 360)[:, None] * self.row).real)
-        return abs(signs @ self.row / 16 + self.constant).max()
+        return abs(signs @ self.row / 16 + self.direct).max()
 
     def __call__(self, weights):
-        return abs(self.row @ weights + self.constant + self.rng.normal(size=2) @ [0.02, 0.02j]) ** 2
+        return abs(self.row @ weights + self.direct + self.rng.normal(size=2) @ [0.02, 0.02j]) ** 2
 
     def loss_db(self, weights):
-        return 20 * np.log10(self.best() / abs(self.row @ weights + self.constant))
+        return 20 * np.log10(self.best() / abs(self.row @ weights + self.direct))
 
 
 @pytest.mark.parametrize("level_db", [-14, -5, 2])

@@ -163,14 +163,11 @@ def test_a_study_sets_it_beside_retraining():
     assert track["gain"] > 0.9 > 0.6 > retrain["gain"]
 
 
-def test_a_receiver_outside_the_region_is_not_passed_off_as_followed():
-    array = {"elements": [12, 12], "phase_bits": 1, "feed_m": [0.03, 0.02, 0.08]}
-    region = {"angle_deg": [0, 50], "elevation_deg": [-20, 20]}
-    for angle in (-18, -24, -35):
-        try:
-            result = nfhil.track(
-                walking(array, region, at=[angle, 0.6], speed_m_s=0.03, snr_db=35), seconds=4
-            )
-        except nfhil.SignalError:
-            continue
-        assert result.true_gain > 0.7 or result.warnings
+@pytest.mark.parametrize("angle", [-10, -35])
+def test_a_receiver_outside_the_region_is_not_passed_off_as_followed(angle):
+    bench = walking(region={"angle_deg": [0, 50]}, at=[angle, 0.6], speed_m_s=0.03, snr_db=35)
+    try:
+        told = " ".join(nfhil.track(bench, seconds=4).warnings)
+    except nfhil.SignalError as error:
+        told = str(error)
+    assert "Check [region]" in told or "was not found" in told

@@ -12,7 +12,7 @@ from nfhil.model.geometry import Position
 from nfhil.sim.lab import seeded_channel
 from nfhil.study.paper import cell_beams, convergence
 from nfhil.study.settings import study_of
-from nfhil.study.wideband import rainbow_for, read_pilots
+from nfhil.study.time_delay import rainbow_for, read_pilots
 from tests.support import cli, write_bench
 
 
@@ -39,6 +39,20 @@ def test_results_do_not_depend_on_the_workers_or_on_the_other_strategies():
     options = {"trials": 30, "snr_db": [0, 10], "budget": 16}
     both = nfhil.compare(write_bench(), strategies=["hierarchical", "adaptive"], jobs=2, **options)
     assert nfhil.compare("bench.toml", strategies=["adaptive"], jobs=1, **options) == both[2:]
+
+
+def test_two_strategies_of_one_name_are_kept_apart():
+    def repeating(count):
+        def repeat(task):
+            yield np.ones((count, 16))
+
+        return repeat
+
+    rows = nfhil.compare(write_bench(), strategies=[repeating(2), repeating(3)], trials=2)
+    assert [(row["strategy"].split(".")[-1], row["measurements"]) for row in rows] == [
+        ("repeat", 2),
+        ("repeat#2", 3),
+    ]
 
 
 def test_a_strategy_gets_no_truth_and_noise_on_every_repeat():

@@ -17,16 +17,16 @@ from nfhil.strategies.stages.measured_channel import (
     random_patterns,
 )
 
-_GOOD_ENOUGH = 0.01  # of the channel's power in doubt: it costs 0.04 dB
+_GOOD_ENOUGH = 0.01  # of the channel's power uncertain: it costs 0.04 dB
 
 
 class _Fit(NamedTuple):
     channel: Complexes
-    constant: complex  # what arrives whatever the beam: leakage, or a path round a surface
+    direct: complex  # what arrives whatever the beam: leakage, or a path round a surface
     noise_gain: float  # the channel's total error, for readings whose noise has a power of 1
 
     def fields(self, weights: Complexes) -> Complexes:
-        return weights @ self.channel + self.constant
+        return weights @ self.channel + self.direct
 
 
 def channel_from_fields(task: Task) -> Measuring:
@@ -56,28 +56,26 @@ def channel_from_fields(task: Task) -> Measuring:
     if is_reversed:
         fields, fresh_fields = fields.conj(), fresh_fields.conj()
     fit, misfit = _fit(weights, fields), _misfit(weights, fields, fresh, fresh_fields)
-    explained = 1 - misfit / max(float(np.mean(abs(fields - fit.constant) ** 2)), 1e-300)
+    explained = 1 - misfit / max(float(np.mean(abs(fields - fit.direct) ** 2)), 1e-300)
     noise_power = misfit / (1 + fit.noise_gain / elements)
     weights, fields = np.concatenate([weights, fresh]), np.concatenate([fields, fresh_fields])
-    if spare > first and _doubt(fit, noise_power) > _GOOD_ENOUGH:
+    if spare > first and _nmse(fit, noise_power) > _GOOD_ENOUGH:
         more, more_fields = yield from read(_patterns(task, spare - first), "orthogonal patterns")
         weights = np.concatenate([weights, more])
         fields = np.concatenate([fields, more_fields.conj() if is_reversed else more_fields])
     fit = _fit(weights, fields)
-    focused = array.match(fit.channel, fit.constant)
+    focused = array.match(fit.channel, fit.direct)
     at_peak, peaks = yield from read(focused, "check")
     peak = abs(peaks[0])
     focus_db = 20 * np.log10(max(peak, 1e-150) / max(abs(fit.fields(at_peak)[0]), 1e-150))
-    check = passed_check(checks, explained, _doubt(fit, noise_power), float(focus_db))
+    check = passed_check(checks, explained, _nmse(fit, noise_power), float(focus_db))
     variance = np.full(elements, noise_power * fit.noise_gain / elements)
-    return MeasuredChannel(
-        fit.channel, focused, float(peak**2), check, variance, fit.constant, may_be_mirrored
-    )
+    return MeasuredChannel(fit.channel, focused, float(peak**2), check, variance, fit.direct, may_be_mirrored)
 
 
 def _patterns(task: Task, count: int) -> Beams:
     """Rows of the Fourier matrix, scrambled so that none focuses. After each N come some that are reversed,
-    which tell the constant from the rest."""
+    which tell the direct from the rest."""
     elements = task.array.elements
     if len(task.array.shifter.states) < 4:
         return random_patterns(task, count)
@@ -101,5 +99,5 @@ def _misfit(weights: Complexes, fields: Complexes, fresh: Complexes, fresh_field
     return float(np.mean(abs(fresh_fields - _fit(weights, fields).fields(fresh)) ** 2))
 
 
-def _doubt(fit: _Fit, noise_power: float) -> float:
+def _nmse(fit: _Fit, noise_power: float) -> float:
     return noise_power * fit.noise_gain / max(float(np.vdot(fit.channel, fit.channel).real), 1e-300)

@@ -38,10 +38,9 @@ def channel_from_powers(task: Task) -> Measuring:
     reader = PatternReader(task, budget)
 
     def read(beams: Beams, stage: str) -> Generator[Probes, Reals, tuple[Complexes, Reals]]:
-        """The sensing rows and the amplitudes. A surface's direct path is one more element, always on."""
+        """The sensing rows and the amplitudes."""
         weights, powers = yield from reader.read(beams, stage)
-        constants = np.ones((len(beams), int(array.geometry.is_surface)))
-        return np.column_stack([weights, constants]), np.sqrt(powers)
+        return array.geometry.sensing(weights), np.sqrt(powers)
 
     # Random patterns find the channel. Shaken copies of its beam then read far above the noise.
     beams = random_patterns(task, min(max(3 * elements, int(0.7 * learning)), learning))
@@ -59,12 +58,12 @@ def channel_from_powers(task: Task) -> Measuring:
                 rival = _fresh_fit(task, sensing, amplitudes)
                 fit = rival if rival.noise.spread < 0.95 * fit.noise.spread else fit
 
-    channel, constant = fit.channel[:elements], complex(fit.channel[elements:].sum())
-    focused = array.match(channel, constant)
+    channel, direct = fit.channel[:elements], complex(fit.channel[elements:].sum())
+    focused = array.match(channel, direct)
     fresh, fresh_amplitudes = yield from read(random_patterns(task, checks), "check")
     at_peak, peaks = yield from read(focused[[0] * _FOCUS_READINGS], "check")
     peak = float(peaks.mean()) / scale
-    gathered = peak**2 / (elements * array.rounding_gain)
+    gathered = peak**2 / (elements * array.quantization_efficiency)
     quality = _check(fit, fresh, fresh_amplitudes / scale, at_peak, peak, gathered)
     is_real = bool(abs(np.mean(sensing**2)) > 0.98 * np.mean(abs(sensing) ** 2))
     return MeasuredChannel(
@@ -73,7 +72,7 @@ def channel_from_powers(task: Task) -> Measuring:
         (peak * scale) ** 2,
         quality,
         fit.variance[:elements] * scale**2,
-        constant * scale,
+        direct * scale,
         is_real,
     )
 
@@ -98,5 +97,5 @@ def _check(
     explained = 1 - misfit / max(float(amplitudes.var()), 1e-12)
     focus_db = 20 * np.log10(max(peak, 1e-12) / max(float(fit.amplitudes(focused)[0]), 1e-12))
     # The common phase is free, and so is its share of the variance: that of the prior.
-    doubt = max(float(fit.variance.sum()) - 2, 0) / max(float(np.sum(abs(fit.channel) ** 2)), 1e-12)
-    return passed_check(len(amplitudes), explained, doubt, float(focus_db), gathered)
+    nmse = max(float(fit.variance.sum()) - 2, 0) / max(float(np.sum(abs(fit.channel) ** 2)), 1e-12)
+    return passed_check(len(amplitudes), explained, nmse, float(focus_db), gathered)

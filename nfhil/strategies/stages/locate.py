@@ -9,8 +9,7 @@ from nfhil.codebook.beams import Beams
 from nfhil.codebook.tree import wide_beams
 from nfhil.inference.evidence import powers_of
 from nfhil.inference.next_probe import Prober
-from nfhil.inference.noise_and_level import open_scales, review_scales
-from nfhil.inference.posterior import Posterior
+from nfhil.inference.posterior import Posterior, open_scales, review_scales
 from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Task
 
@@ -38,30 +37,30 @@ def locate(
     weights, powers = yield from read_sweep(task)
     sweep = opening_sweep(task)
     most = min(readings or max(_UNBUDGETED_SWEEPS * len(sweep), 80), _MOST_READINGS)
-    hunt = _Hunt(task, weights[: len(sweep)], powers[: len(sweep)], most, reserve)
+    locator = _Locator(task, weights[: len(sweep)], powers[: len(sweep)], most, reserve)
     # In a room one path never explains everything, so the belief may be slow to settle.
     has_room = readings is not None and readings - 4 * len(sweep) >= task.array.elements
     patience = max(2 * len(sweep), most // 8) if has_room else most
-    unexplained = hunt.sweep_powers
-    best = posterior = hunt.open(unexplained)
-    hunt.learn(posterior, weights[len(sweep) :], powers[len(sweep) :])
-    yield from hunt.pursue(posterior, patience)
+    unexplained = locator.sweep_powers
+    best = posterior = locator.open(unexplained)
+    locator.learn(posterior, weights[len(sweep) :], powers[len(sweep) :])
+    yield from locator.probe(posterior, patience)
     for _ in range(_RIVALS):
         # A one-path belief stays with the first path that it finds, even if that is a reflection.
-        unexplained = hunt.without_path(unexplained, posterior)
-        if hunt.left < _FEWEST_STEPS or not hunt.may_hide_path(unexplained, best):
+        unexplained = locator.without_path(unexplained, posterior)
+        if locator.left < _FEWEST_STEPS or not locator.may_hide_path(unexplained, best):
             break
-        posterior = hunt.open(unexplained)
-        yield from hunt.pursue(posterior, 2 * _FEWEST_STEPS)
+        posterior = locator.open(unexplained)
+        yield from locator.probe(posterior, 2 * _FEWEST_STEPS)
         best = max(best, posterior, key=lambda found: found.level * found.best_beam()[1])
     if readings is not None and readings - task.evidence.count < task.array.elements / 2:
-        yield from hunt.pursue(best, hunt.left, until_settled=False)
+        yield from locator.probe(best, locator.left, until_settled=False)
     if task.evidence.count == readings and best.best_beam()[1] < _NEARLY_FOUND_GAIN:
-        hunt.most += reserve
-        yield from hunt.pursue(best, reserve - 1, until_settled=False)
-        if hunt.is_closing_in(best):
-            yield from hunt.pursue(best, 1, until_settled=False)
-    return best, hunt.scale
+        locator.most += reserve
+        yield from locator.probe(best, reserve - 1, until_settled=False)
+        if locator.is_closing_in(best):
+            yield from locator.probe(best, 1, until_settled=False)
+    return best, locator.scale
 
 
 def read_sweep(task: Task) -> Generator[Probes, Reals, tuple[Complexes, Reals]]:
@@ -79,7 +78,7 @@ def opening_sweep(task: Task) -> Beams:
     return wide_beams(task.array, task.region, count)
 
 
-class _Hunt:
+class _Locator:
     """It starts once the opening sweep has been read, and scales all powers by the strongest of those."""
 
     def __init__(self, task: Task, weights: Complexes, powers: Reals, most: int, reserve: int) -> None:
@@ -112,7 +111,7 @@ class _Hunt:
         review_scales(posterior, self.noise_power)
         self._next_review = posterior.count + max(4, posterior.count // 3)
 
-    def pursue(
+    def probe(
         self, posterior: Posterior, steps: int, *, until_settled: bool = True
     ) -> Generator[Probes, Reals, None]:
         task, last = self.task, self.task.evidence.count + min(steps, self.left)

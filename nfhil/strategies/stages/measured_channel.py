@@ -21,7 +21,7 @@ class MeasuredChannel:
     power: float  # as read for that beam
     check: dict[str, float]
     variance: Reals  # (N,), of each entry
-    constant: complex = 0  # what arrives whatever the beam
+    direct: complex = 0  # what arrives whatever the beam
     # Weights of 0 and 180 degrees read the same from a channel and from its mirror image: in power, or
     # through a meter that mirrors the phase.
     may_be_mirrored: bool = False
@@ -53,17 +53,17 @@ def random_patterns(task: Task, count: int) -> Beams:
 
 
 def passed_check(
-    fresh_readings: int, explained: float, doubt: float, focus_error_db: float, gathered: float = 0.0
+    fresh_readings: int, explained: float, nmse: float, focus_error_db: float, gathered: float = 0.0
 ) -> dict[str, float]:
-    """`explained` is a share of the variation in unseen readings, and `doubt` a share of the channel.
+    """`explained` is a share of the variation in unseen readings, and `nmse` a share of the channel.
 
     `gathered` is the share of the channel's power that its beam was seen to gather. If that is large, it
     outweighs a few unseen readings, which by chance may hardly vary.
     """
-    if (explained < 0.3 and gathered < 0.7) or doubt > 0.35:
+    if (explained < 0.3 and gathered < 0.7) or nmse > 0.35:
         raise SignalError(
             f"The calibration failed: the fit explains {max(explained, 0):.0%} of the variation in "
-            f"{fresh_readings} fresh readings, and leaves {min(doubt, 1):.0%} of the channel in doubt.",
+            f"{fresh_readings} fresh readings, and leaves {min(nmse, 1):.0%} of the channel uncertain.",
             _REMEDY,
         )
     if abs(focus_error_db) > 1.5:

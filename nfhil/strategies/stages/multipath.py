@@ -21,15 +21,15 @@ _SETTLED_LIKENESS, _EXPLAINED_WITHIN = 0.95, 0.3
 
 
 def refine_channel(
-    task: Task, direct: Complexes, constant: complex, noise: Noise, readings: int | None
+    task: Task, line_of_sight: Complexes, direct: complex, noise: Noise, readings: int | None
 ) -> Generator[Probes, Reals, tuple[Complexes, complex, Noise]]:
-    """Spend `readings` on the channel, starting from the `direct` path (N,) and the readings so far.
+    """Spend `readings` on the channel, starting from the `line_of_sight` path (N,) and the readings so far.
 
     With None, it goes on until a round no longer changes the fit.
     """
     array, (weights, amplitudes, scale) = task.array, task.evidence.readings()
-    basis = _Spectrum(array.geometry, direct)
-    start = basis.unknowns(direct, constant) / math.sqrt(scale)
+    basis = _Spectrum(array.geometry, line_of_sight)
+    start = basis.unknowns(line_of_sight, direct) / math.sqrt(scale)
     fit, sensing = ChannelFit(start, np.zeros(len(start)), noise.scaled(1 / scale)), basis.sensing(weights)
     remembered = min(max(32 * array.elements, 1024), limits.BATCH_WEIGHTS // 8 // array.elements)
     batch = max(array.elements, 16) if readings is None else min(-(-readings // _ROUNDS), remembered // 2)
@@ -57,27 +57,27 @@ def refine_channel(
 
 
 class _Spectrum:
-    """The channel as a spectrum of directions around the direct path. A room has few strong ones.
+    """The channel as a spectrum of directions around the line of sight. A room has few strong ones.
 
-    On a surface, the constant path is one more unknown, at the end.
+    On a surface, the direct path is one more unknown, at the end.
     """
 
-    def __init__(self, geometry: Geometry, direct: Complexes) -> None:
-        self.plane, self._has_constant = (geometry.rows, geometry.columns), geometry.is_surface
-        strengths = abs(unit_norm(direct)) * math.sqrt(len(direct))
-        self._carrier = np.maximum(strengths, 0.2) * np.exp(1j * np.angle(direct))
+    def __init__(self, geometry: Geometry, line_of_sight: Complexes) -> None:
+        self.plane, self._geometry = (geometry.rows, geometry.columns), geometry
+        strengths = abs(unit_norm(line_of_sight)) * math.sqrt(len(line_of_sight))
+        self._carrier = np.maximum(strengths, 0.2) * np.exp(1j * np.angle(line_of_sight))
 
     def sensing(self, weights: Complexes) -> Complexes:
         rows = np.fft.fft2((weights * self._carrier).reshape(-1, *self.plane), norm="ortho")
-        return np.column_stack([rows.reshape(len(rows), -1), np.ones((len(rows), int(self._has_constant)))])
+        return self._geometry.sensing(rows.reshape(len(rows), -1))
 
-    def unknowns(self, channel: Complexes, constant: complex) -> Complexes:
+    def unknowns(self, channel: Complexes, direct: complex) -> Complexes:
         spectrum = np.fft.ifft2((channel / self._carrier).reshape(self.plane), norm="ortho").ravel()
-        return np.append(spectrum, [constant] * self._has_constant).astype(complex)
+        return np.append(spectrum, [direct] * self._geometry.direct_paths).astype(complex)
 
     def channel(self, unknowns: Complexes) -> tuple[Complexes, complex]:
-        spectrum, constant = np.split(unknowns, [len(self._carrier)])
-        return self._carrier * np.fft.fft2(spectrum.reshape(self.plane), norm="ortho").ravel(), constant.sum()
+        spectrum, direct = np.split(unknowns, [len(self._carrier)])
+        return self._carrier * np.fft.fft2(spectrum.reshape(self.plane), norm="ortho").ravel(), direct.sum()
 
 
 def _fit_room(sensing: Complexes, amplitudes: Reals, fit: ChannelFit, plane: tuple[int, int]) -> ChannelFit:

@@ -9,8 +9,7 @@ import numpy as np
 from nfhil.codebook.beams import Beams
 from nfhil.inference.next_probe import Prober
 from nfhil.inference.outcome import Estimate, Outcome
-from nfhil.inference.path import Path
-from nfhil.inference.path_fit import Channels, PathBelief, fit_path, grid_between
+from nfhil.inference.path_fit import Channels, Path, PathBelief, fit_path, grid_between
 from nfhil.model.types import Reals
 from nfhil.strategies.protocol import Probes, Search, Task
 
@@ -18,14 +17,14 @@ LEVEL = "constant_path_db"  # in an outcome's details, once the path has been ac
 _MOST_READINGS = 64
 _NEGLIGIBLE = 10 ** (-30 / 20)  # against the beam: at the worst phase it costs half a decibel
 _SETTLED_GAIN = 0.985
-_FEWEST_READINGS = (16, 26)  # without a constant path, and with one; fewer leave too little to check the fit
+_FEWEST_READINGS = (16, 26)  # without a direct path, and with one; fewer leave too little to check the fit
 _FEWEST_OWN = 6
 _GUESSES, _CANDIDATES = 96, 48
 _MOST_POINTS, _POINTS_KEPT = 30_000, 1500
-_STAGE = "constant path"
+_STAGE = "direct path"
 
 
-def align_with_constant(task: Task, outcome: Outcome) -> Search:
+def align_with_direct_path(task: Task, outcome: Outcome) -> Search:
     """After a search that knew of no such path. If it proves negligible, that search's answer stands."""
     array, rivals = task.array, [outcome]
     if _readings_left(task) >= 4:
@@ -35,24 +34,24 @@ def align_with_constant(task: Task, outcome: Outcome) -> Search:
         rivals = [replace(outcome, beam=beams[row], power=float(powers[row])) for row in (0, 1)]
     if task.evidence.count < 8 or not _is_notable(_fit(task).best):
         return max(rivals, key=lambda rival: rival.power or 0)
-    found = yield from finish_beside_constant(task)
+    found = yield from finish_beside_direct_path(task)
     details = outcome.details | found.details
     if found.power is not None:
         found = max([found, *rivals], key=lambda rival: rival.power or 0)
     return replace(found, warnings=outcome.warnings, details=details)
 
 
-def finish_beside_constant(task: Task) -> Search:
+def finish_beside_direct_path(task: Task) -> Search:
     """Go on from the readings so far to a final beam, and read that if the budget allows."""
-    path = (yield from search_beside_constant(task, _readings_left(task) - 1)).best
-    beam, power = task.array.match(path.channel, path.constant), None
+    path = (yield from search_beside_direct_path(task, _readings_left(task) - 1)).best
+    beam, power = task.array.match(path.channel, path.direct), None
     if _readings_left(task):
         power = float((yield Probes(beam, _STAGE, path.point[None], task.budget))[0])
-    details = constant_details(path.constant, path.channel @ beam.weights[0])
+    details = direct_path_details(path.direct, path.channel @ beam.weights[0])
     return Outcome(beam, Estimate.at(path.point), power, details=details)
 
 
-def search_beside_constant(
+def search_beside_direct_path(
     task: Task, readings: float, *, until_settled: bool = True
 ) -> Generator[Probes, Reals, PathBelief]:
     """Take up to so many more readings, each chosen from a fit of both paths."""
@@ -70,8 +69,8 @@ def search_beside_constant(
     return belief
 
 
-def constant_details(constant: complex, surface_field: complex) -> dict[str, float]:
-    level = abs(constant) / max(abs(surface_field), 1e-15)
+def direct_path_details(direct: complex, surface_field: complex) -> dict[str, float]:
+    level = abs(direct) / max(abs(surface_field), 1e-15)
     return {LEVEL: round(20 * float(np.log10(max(level, 1e-3))), 1)}
 
 
@@ -80,7 +79,7 @@ def _readings_left(task: Task) -> float:
 
 
 def _is_notable(path: Path) -> bool:
-    return bool(abs(path.constant) > max(_NEGLIGIBLE * path.size, 2.5 * path.constant_doubt))
+    return bool(abs(path.direct) > max(_NEGLIGIBLE * path.amplitude, 2.5 * path.direct_deviation))
 
 
 def _fit(task: Task, earlier: PathBelief | None = None) -> PathBelief:
@@ -88,14 +87,14 @@ def _fit(task: Task, earlier: PathBelief | None = None) -> PathBelief:
     if earlier is None:
         points = grid_between(task.array, *bounds, _MOST_POINTS)
     else:
-        points = earlier.points[np.sort(np.argsort(-earlier.chances, kind="stable")[:_POINTS_KEPT])]
+        points = earlier.points[np.sort(np.argsort(-earlier.probabilities, kind="stable")[:_POINTS_KEPT])]
     return fit_path(task.array, task.evidence.readings(), points, bounds)
 
 
 def _is_settled(path: Path, guesses: Channels) -> bool:
     """Judged with unquantized beams, since the luck of the rounding cannot be learned."""
-    weights = path.channel.conj() / max(path.size, 1e-15) * np.exp(1j * np.angle(path.constant))
-    best = np.linalg.norm(guesses.rows, axis=1) + abs(guesses.constants)
+    weights = path.channel.conj() / max(path.amplitude, 1e-15) * np.exp(1j * np.angle(path.direct))
+    best = np.linalg.norm(guesses.rows, axis=1) + abs(guesses.directs)
     return bool(
         np.mean((guesses.amplitudes(weights[None])[0] / np.maximum(best, 1e-15)) ** 2) > _SETTLED_GAIN
     )
@@ -105,7 +104,9 @@ def _telling_probe(task: Task, guesses: Channels) -> Beams:
     """Of some beams near the guesses' own, the one whose reading they disagree on most."""
     rng, shapes = task.rng, Prober.of(task.array, task.region).shapes
     focused = guesses.rows[rng.integers(len(guesses.rows), size=_CANDIDATES)].conj()
-    turns = np.exp(2j * np.pi * rng.random((_CANDIDATES, 1)))
-    beams = task.array.realise_in_phase(focused * shapes[rng.integers(len(shapes), size=_CANDIDATES)] * turns)
+    phases = np.exp(2j * np.pi * rng.random((_CANDIDATES, 1)))
+    beams = task.array.realise_in_phase(
+        focused * shapes[rng.integers(len(shapes), size=_CANDIDATES)] * phases
+    )
     amplitudes = guesses.amplitudes(beams.weights)
     return beams[abs(amplitudes - np.median(amplitudes, axis=1, keepdims=True)).mean(axis=1).argmax()]

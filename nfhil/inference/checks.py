@@ -1,7 +1,8 @@
-"""Reasons to distrust an outcome, worked out from the readings alone, whatever the strategy.
+"""Checks of an outcome, worked out from the readings alone, whatever the strategy.
 
 One path is fitted to them, anywhere in view. The final beam's loss then has two parts: what it misses of
-that path, and the stray power that the path leaves out. A warning is given if the two are likely to be large.
+that path, and the residual power that the path leaves out. A warning is given if the two are likely to be
+large.
 """
 
 import math
@@ -11,24 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from nfhil.codebook.frontend import FrontEnd, unit_norm
-from nfhil.inference.aliases import alias_of
 from nfhil.inference.evidence import Readings
 from nfhil.inference.outcome import Assumptions, Estimate, Outcome
-from nfhil.inference.path import Path
-from nfhil.inference.path_fit import PathBelief, fit_path, fit_shape, grid_around, grid_between
-from nfhil.inference.stray_power import StrayPower, stray_power
+from nfhil.inference.path_fit import Path, PathBelief, fit_path, fit_shape, grid_around, grid_between
+from nfhil.inference.residual_power import ResidualPower, residual_power
 from nfhil.model.geometry import Position
 from nfhil.model.manifold import Manifold
-from nfhil.model.types import Complexes
+from nfhil.model.types import Complexes, Reals
 from nfhil.warning import RunWarning
 
 NO_SIGNAL = RunWarning("no-signal")
 _FEWEST_READINGS = 6
 _MOST_WEIGHTS = 1 << 19  # points x elements, for each set of points
-_MOST_FITS = 1 << 24  # points x readings x constants
+_MOST_FITS = 1 << 24  # points x readings x directs
 _OUTSIDE_ODDS = 0.05
-_STRAY_GATHERED = 0.6  # the share of stray power that the best choice of phases would add to the beam
-_WORRYING_GAIN, _WORRYING_CHANCE = 10 ** (-1.8 / 10), 0.3
+_RESIDUAL_GATHERED = 0.6  # the share of residual power that the best choice of phases would add to the beam
+_WORRYING_GAIN, _WORRYING_PROBABILITY = 10 ** (-1.8 / 10), 0.3
 _CHOSEN_TO_FIT = 1.3  # a beam that was made from the readings explains some of their noise
 _MISFIT_SHARE = 0.2
 _LEAST_OF_PATH = 0.2  # a beam with less of its estimate's path does not bear that estimate out
@@ -38,7 +37,7 @@ class Verdict(NamedTuple):
     warnings: list[RunWarning]
     estimate: Estimate | None  # the strategy's, less what the readings do not support
     model_fits: bool = True
-    chance_of_loss: float = 0.0
+    loss_probability: float = 0.0
 
 
 def judge(task: Assumptions, outcome: Outcome, readings: Readings, spread: float | None = None) -> Verdict:
@@ -56,31 +55,38 @@ def _weigh(task: Assumptions, outcome: Outcome, readings: Readings, spread: floa
     if len(readings.amplitudes) < _FEWEST_READINGS or _are_alike(readings.weights, final):
         return Verdict([], estimate)
     belief, shaped = _fit_anywhere(task, outcome, readings), fit_shape(array, readings, final.conj())
-    path, stray = belief.best, stray_power(belief.best, readings, task.noise_power, spread)
-    model_fits = stray.chance_above(_MISFIT_SHARE) < 0.9
+    path, unexplained = belief.best, residual_power(belief.best, readings, task.noise_power, spread)
+    model_fits = unexplained.probability_above(_MISFIT_SHARE) < 0.9
     if spread is None and not _follows_the_beams(readings, min(path.misfit, _CHOSEN_TO_FIT * shaped.misfit)):
         return Verdict([NO_SIGNAL], estimate, model_fits=False)
-    if shaped.misfit < 0.8 * path.misfit and _likeness(path.channel, final) < 0.83 * array.rounding_gain:
+    if (
+        shaped.misfit < 0.8 * path.misfit
+        and _likeness(path.channel, final) < 0.83 * array.quantization_efficiency
+    ):
         # The strategy has left the model, so its own beam is the better guess at the channel.
         model_fits = False
-        gains, stray = (
-            np.array([1 / array.rounding_gain]),
-            stray_power(shaped, readings, task.noise_power, spread),
+        gains, unexplained = (
+            np.array([1 / array.quantization_efficiency]),
+            residual_power(shaped, readings, task.noise_power, spread),
         )
     else:
         gains = belief.draw(64, np.random.default_rng(0)).gains(final, array)
-    expected = gains[:, None] / (1 + _STRAY_GATHERED * stray.shares)
-    chance = float((expected < _WORRYING_GAIN).mean(axis=0) @ stray.chances)
-    verdict = Verdict([], estimate, model_fits, chance)
-    if chance > _WORRYING_CHANCE:
-        return verdict._replace(warnings=[_why_weak(task, path, float(gains.mean()), stray, model_fits)])
+    expected = gains[:, None] / (1 + _RESIDUAL_GATHERED * unexplained.shares)
+    probability = float((expected < _WORRYING_GAIN).mean(axis=0) @ unexplained.probabilities)
+    verdict = Verdict([], estimate, model_fits, probability)
+    if probability > _WORRYING_PROBABILITY:
+        return verdict._replace(
+            warnings=[_why_weak(task, path, float(gains.mean()), unexplained, model_fits)]
+        )
     if estimate is None:
         return verdict
-    if _likeness(array.response(estimate.point), final) < _LEAST_OF_PATH * array.rounding_gain:
+    if _likeness(array.response(estimate.point), final) < _LEAST_OF_PATH * array.quantization_efficiency:
         # The beam is good, and owes next to nothing to the estimate. It may serve a place outside the region.
-        is_placed = _likeness(path.channel, final) > 0.7 * array.rounding_gain
-        return Verdict([], Estimate.at(path.point) if is_placed else None, is_placed and model_fits, chance)
-    twin = alias_of(task, estimate.point, readings.weights)
+        is_placed = _likeness(path.channel, final) > 0.7 * array.quantization_efficiency
+        return Verdict(
+            [], Estimate.at(path.point) if is_placed else None, is_placed and model_fits, probability
+        )
+    twin = _alias_of(task, estimate.point, readings.weights)
     if twin is None:
         return verdict
     return verdict._replace(
@@ -103,8 +109,8 @@ def _supported(array: FrontEnd, estimate: Estimate, model_fits: bool) -> Estimat
 
 def _is_only_noise(task: Assumptions, readings: Readings) -> bool:
     # Noise exceeds this many times its power in 1 run of 500.
-    chance = math.log(len(readings.amplitudes) / 0.002)
-    return not readings.amplitudes.any() or readings.scale < chance * (task.noise_power or 0)
+    probability = math.log(len(readings.amplitudes) / 0.002)
+    return not readings.amplitudes.any() or readings.scale < probability * (task.noise_power or 0)
 
 
 def _are_alike(weights: Complexes, final: Complexes) -> bool:
@@ -128,7 +134,7 @@ def _fit_anywhere(task: Assumptions, outcome: Outcome, readings: Readings) -> Pa
     is_seen = geometry.resolving_power > 0
     in_view = geometry.span if isinstance(geometry, Manifold) else ([-1, -1, 0], [1, 1, 4 * region.high[2]])
     low, high = np.where(is_seen, in_view, (region.low, region.high))
-    fits = len(readings.amplitudes) * (80 if geometry.is_surface else 3)
+    fits = len(readings.amplitudes) * (80 if geometry.direct_paths else 3)
     most = min(_MOST_WEIGHTS / array.elements, _MOST_FITS / fits)
     points = grid_between(array, low, np.minimum(high, [1, 1, 1.5 * region.high[2]]), most)
     aim = (
@@ -141,10 +147,12 @@ def _fit_anywhere(task: Assumptions, outcome: Outcome, readings: Readings) -> Pa
     return fit_path(array, readings, points, (low, high), np.where(is_inside, 0, math.log(_OUTSIDE_ODDS)))
 
 
-def _why_weak(task: Assumptions, path: Path, gain: float, stray: StrayPower, model_fits: bool) -> RunWarning:
-    stray_gain = 1 / (1 + _STRAY_GATHERED * stray.quantile(0.7))
-    loss_db = max(-10 * math.log10(max(gain * stray_gain, 1e-3)), 2)
-    if stray_gain < gain or stray_gain < 0.5:
+def _why_weak(
+    task: Assumptions, path: Path, gain: float, unexplained: ResidualPower, model_fits: bool
+) -> RunWarning:
+    residual_gain = 1 / (1 + _RESIDUAL_GATHERED * unexplained.quantile(0.7))
+    loss_db = max(-10 * math.log10(max(gain * residual_gain, 1e-3)), 2)
+    if residual_gain < gain or residual_gain < 0.5:
         return RunWarning(
             "model-misfit", finding="may not fit" if model_fits else "does not fit", loss_db=loss_db
         )
@@ -153,3 +161,16 @@ def _why_weak(task: Assumptions, path: Path, gain: float, stray: StrayPower, mod
         place = Position.at(path.point)
         return RunWarning("outside-region", angle_deg=place.angle_deg, range_m=place.range_m, loss_db=loss_db)
     return RunWarning("unsettled", loss_db=loss_db)
+
+
+def _alias_of(task: Assumptions, point: Reals, weights: Complexes) -> Reals | None:
+    """Another point (3,) of the region where the probes `weights` would have read nearly the same."""
+    geometry = task.array.geometry
+    rows, columns = geometry.wavelength_m / np.array(geometry.spacing_m)
+    shifts = np.array([[columns, 0, 0], [-columns, 0, 0], [0, rows, 0], [0, -rows, 0]])
+    twins = np.vstack([point + shifts, point * [-1, -1, 1]])
+    inside = ((twins >= task.region.low) & (twins <= task.region.high)).all(axis=1)
+    twins = twins[inside & ((abs(twins - point) * geometry.resolving_power).max(axis=1) > 1)]
+    own, *others = np.sqrt(task.array.gain(weights, np.vstack([point, twins])))
+    alike = (np.linalg.norm(pattern - own) < 0.2 * np.linalg.norm(own) for pattern in others)
+    return next((twin for twin, is_alike in zip(twins, alike, strict=True) if is_alike), None)

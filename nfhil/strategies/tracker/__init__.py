@@ -1,1 +1,0 @@
-"""The strategy that follows a moving receiver. Start at follower.py."""
