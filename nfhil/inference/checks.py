@@ -43,9 +43,8 @@ class Verdict(NamedTuple):
 def judge(task: Assumptions, outcome: Outcome, readings: Readings, spread: float | None = None) -> Verdict:
     """`spread` is that of the final beam's amplitude, if readings apart from the search show a signal."""
     verdict = _weigh(task, outcome, readings, spread)
-    return verdict._replace(
-        estimate=verdict.estimate and _supported(task.array, verdict.estimate, verdict.model_fits)
-    )
+    estimate = verdict.estimate and _supported(task.array, verdict.estimate, verdict.model_fits)
+    return verdict._replace(estimate=estimate)
 
 
 def _weigh(task: Assumptions, outcome: Outcome, readings: Readings, spread: float | None) -> Verdict:
@@ -59,39 +58,29 @@ def _weigh(task: Assumptions, outcome: Outcome, readings: Readings, spread: floa
     model_fits = unexplained.probability_above(_MISFIT_SHARE) < 0.9
     if spread is None and not _follows_the_beams(readings, min(path.misfit, _CHOSEN_TO_FIT * shaped.misfit)):
         return Verdict([NO_SIGNAL], estimate, model_fits=False)
-    if (
-        shaped.misfit < 0.8 * path.misfit
-        and _likeness(path.channel, final) < 0.83 * array.quantization_efficiency
-    ):
+    likeness = _likeness(path.channel, final) / array.quantization_efficiency
+    if shaped.misfit < 0.8 * path.misfit and likeness < 0.83:
         # The strategy has left the model, so its own beam is the better guess at the channel.
         model_fits = False
-        gains, unexplained = (
-            np.array([1 / array.quantization_efficiency]),
-            residual_power(shaped, readings, task.noise_power, spread),
-        )
+        gains = np.array([1 / array.quantization_efficiency])
+        unexplained = residual_power(shaped, readings, task.noise_power, spread)
     else:
         gains = belief.draw(64, np.random.default_rng(0)).gains(final, array)
     expected = gains[:, None] / (1 + _RESIDUAL_GATHERED * unexplained.shares)
     probability = float((expected < _WORRYING_GAIN).mean(axis=0) @ unexplained.probabilities)
     verdict = Verdict([], estimate, model_fits, probability)
     if probability > _WORRYING_PROBABILITY:
-        return verdict._replace(
-            warnings=[_why_weak(task, path, float(gains.mean()), unexplained, model_fits)]
-        )
-    if estimate is None:
+        verdict.warnings.append(_why_weak(task, path, float(gains.mean()), unexplained, model_fits))
+    if verdict.warnings or estimate is None:
         return verdict
     if _likeness(array.response(estimate.point), final) < _LEAST_OF_PATH * array.quantization_efficiency:
         # The beam is good, and owes next to nothing to the estimate. It may serve a place outside the region.
-        is_placed = _likeness(path.channel, final) > 0.7 * array.quantization_efficiency
-        return Verdict(
-            [], Estimate.at(path.point) if is_placed else None, is_placed and model_fits, probability
-        )
-    twin = _alias_of(task, estimate.point, readings.weights)
-    if twin is None:
-        return verdict
-    return verdict._replace(
-        warnings=[RunWarning("ambiguous-position", angle_deg=Position.at(twin).angle_deg)]
-    )
+        if likeness > 0.7:
+            return verdict._replace(estimate=Estimate.at(path.point))
+        return verdict._replace(estimate=None, model_fits=False)
+    if (twin := _alias_of(task, estimate.point, readings.weights)) is not None:
+        verdict.warnings.append(RunWarning("ambiguous-position", angle_deg=Position.at(twin).angle_deg))
+    return verdict
 
 
 def _supported(array: FrontEnd, estimate: Estimate, model_fits: bool) -> Estimate:
@@ -137,11 +126,7 @@ def _fit_anywhere(task: Assumptions, outcome: Outcome, readings: Readings) -> Pa
     fits = len(readings.amplitudes) * (80 if geometry.direct_paths else 3)
     most = min(_MOST_WEIGHTS / array.elements, _MOST_FITS / fits)
     points = grid_between(array, low, np.minimum(high, [1, 1, 1.5 * region.high[2]]), most)
-    aim = (
-        outcome.estimate.point
-        if outcome.estimate
-        else points[array.gain(outcome.beam.weights, points).argmax()]
-    )
+    aim = (outcome.estimate or Estimate.at(points[array.gain(outcome.beam.weights, points).argmax()])).point
     points = np.vstack([points, grid_around(array, aim, low, high, most)])
     is_inside = ((points >= region.low - 1e-9) & (points <= region.high + 1e-9) | ~is_seen).all(axis=1)
     return fit_path(array, readings, points, (low, high), np.where(is_inside, 0, math.log(_OUTSIDE_ODDS)))

@@ -48,10 +48,7 @@ class Prober:
         # Aimed to one side, a beam puts its flank on the sample, where the reading changes fastest.
         offsets = rng.uniform(-0.6, 0.6, (count, 3)) * np.column_stack([widths, np.ones(count)])
         offsets *= rng.random((count, 3)) < (0.8, 0.8, 0.5)
-        resolving = array.geometry.resolving_power
-        shapes *= np.exp(
-            -1j * (offsets / np.where(resolving > 0, resolving, np.inf)) @ array.geometry.phase_slopes
-        )
+        shapes *= np.exp(-1j * (offsets * array.geometry.beamwidth) @ array.geometry.phase_slopes)
         distance = np.subtract.outer(np.arange(_BINS), np.arange(_BINS + 12) - 6) * _BIN_SPREADS
         blur = np.exp(-0.5 * distance**2) * (abs(distance) < 6)  # tiny numbers would slow the product
         term_shares = np.geomspace(0.08, 1, 6 if extent.prod() < _FEW_BEAMS else 12)[:, None]

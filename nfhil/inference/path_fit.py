@@ -10,6 +10,7 @@ import numpy as np
 
 from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.inference.evidence import Readings
+from nfhil.inference.samples import stratified_sample
 from nfhil.model.grid import lattice, shape_of
 from nfhil.model.types import Complexes, Reals
 
@@ -71,18 +72,14 @@ def refined_path(
     low[_POINT], high[_POINT], low[_AMPLITUDE], low[_FLOOR] = *bounds, 0, 1e-8
     spans = np.full(_PARAMETERS, 1.0 if geometry.direct_paths else 1e-9)  # the deviations of each prior
     spans[_POINT] = np.clip((bounds[1] - bounds[0]) * geometry.resolving_power / math.sqrt(12), 1e-6, 0.5)
-    spans[_AMPLITUDE], spans[_FLOOR], spans[_TAPER] = (
-        1 + values[_AMPLITUDE],
-        0.1,
-        spans[_TAPER] * _TAPER_NEPERS,
-    )
+    spans[_AMPLITUDE], spans[_FLOOR] = 1 + values[_AMPLITUDE], 0.1
+    spans[_TAPER] *= _TAPER_NEPERS
+    span_products = np.outer(spans, spans)
     freedom = max(len(readings.amplitudes) - 4 - len(geometry.taper_basis), 1)
 
     def covariance_of(residual: Reals, jacobian: Reals) -> tuple[Reals, float]:
         variance, scaled = float(residual @ residual) / freedom + _LEAST_ERROR**2, jacobian * spans
-        return np.linalg.inv(np.eye(_PARAMETERS) + scaled.T @ scaled / variance) * np.outer(
-            spans, spans
-        ), variance
+        return np.linalg.inv(np.eye(_PARAMETERS) + scaled.T @ scaled / variance) * span_products, variance
 
     values, stride = np.clip(values, low, high), 1.0
     channel, residual, jacobian = model.linearised(values)
@@ -107,9 +104,9 @@ class _Model:
     """A surface's feed lights it unevenly, so there a smooth taper is fitted too."""
 
     def __init__(self, array: FrontEnd, response: Response, readings: Readings) -> None:
-        self._response, self._readings, resolving = response, readings, array.geometry.resolving_power
+        self._response, self._readings = response, readings
         self.units = np.ones(_PARAMETERS)
-        self.units[_POINT] = 1 / np.where(resolving > 0, resolving, np.inf)
+        self.units[_POINT] = array.geometry.beamwidth
         self._tapers = np.resize(array.geometry.taper_basis, (4, array.elements))
 
     def linearised(self, values: Reals) -> tuple[Complexes, Reals, Reals]:
@@ -160,8 +157,7 @@ class PathBelief:
     @property
     def deviation(self) -> Reals:
         """Of the position, along each coordinate, rival places included."""
-        resolving = np.maximum(self.array.geometry.resolving_power, 1e-9)
-        own = self.best.point_variance / resolving**2 * (resolving > 1e-9)
+        own = self.best.point_variance * self.array.geometry.beamwidth**2
         return np.sqrt(own + (self.probabilities * self._is_rival) @ (self.points - self.best.point) ** 2)
 
     @property
@@ -170,13 +166,11 @@ class PathBelief:
         return offsets.max(axis=1) > _SAME_PLACE_BEAMWIDTHS
 
     def draw(self, count: int, rng: np.random.Generator) -> Channels:
-        best, resolving = self.best, self.array.geometry.resolving_power
-        drawn = np.searchsorted(
-            np.cumsum(self.probabilities), (np.arange(count) + rng.random()) / count * 0.999999
-        )
+        best = self.best
+        drawn = stratified_sample(self.probabilities, count, rng)
         offsets, amplitude_errors, direct_errors = best.errors(count, rng)
         is_rival = self._is_rival[drawn]
-        near = best.point + offsets / np.where(resolving > 0, resolving, np.inf)
+        near = best.point + offsets * self.array.geometry.beamwidth
         points = np.where(is_rival[:, None], self.points[drawn], near)
         path_amplitudes = np.where(
             is_rival, self.path_amplitudes[drawn], abs(best.amplitude + amplitude_errors)
@@ -196,8 +190,7 @@ def grid_between(array: FrontEnd, low: Reals, high: Reals, most_points: float = 
 
 def grid_around(array: FrontEnd, point: Reals, low: Reals, high: Reals, most_points: float) -> Reals:
     """The point itself, and a few beamwidths to each side."""
-    resolving = array.geometry.resolving_power
-    reach = _NEARBY_BEAMWIDTHS / np.where(resolving > 0, resolving, np.inf)
+    reach = _NEARBY_BEAMWIDTHS * array.geometry.beamwidth
     centre, first, last = np.clip([point, point - reach, point + reach], low, high)
     return np.vstack([centre, grid_between(array, first, last, most_points)])
 
@@ -214,20 +207,13 @@ def fit_path(
     # With the noise unknown, this is the likelihood. Similar probes share their errors, so count as fewer.
     freedom = max(independent_shares(readings.weights).sum(), len(readings.amplitudes) / 2) - 1
     score = log_prior - freedom / 2 * np.log(misfits + _GRID_ERROR**2)
-    score -= np.log(
-        np.maximum(path_amplitudes**2, 1)
-    )  # a far stronger path than any reading showed is unlikely
+    # A far stronger path than any reading showed is unlikely.
+    score -= np.log(np.maximum(path_amplitudes**2, 1))
     probabilities = np.exp(score - score.max())
     top = int(score.argmax())
     start = np.array([*points[top], path_amplitudes[top], directs[top].real, directs[top].imag, floors[top]])
-    return PathBelief(
-        array,
-        refined_path(array, array.response, readings, start, bounds),
-        points,
-        path_amplitudes,
-        directs,
-        probabilities / probabilities.sum(),
-    )
+    best = refined_path(array, array.response, readings, start, bounds)
+    return PathBelief(array, best, points, path_amplitudes, directs, probabilities / probabilities.sum())
 
 
 def fit_shape(array: FrontEnd, readings: Readings, row: Complexes) -> Path:

@@ -6,7 +6,7 @@ gathers belief is split, so the estimate leaves the grid without the whole grid 
 
 import itertools
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from nfhil import limits
 from nfhil.codebook.cache import memory
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.inference.noise import Noise
+from nfhil.inference.samples import Samples, stratified_sample
 from nfhil.model.grid import Region, lattice, shape_of
 from nfhil.model.types import Complexes, Integers, Reals
 
@@ -32,7 +33,7 @@ _WORTHWHILE_NATS = 2.5
 
 
 @dataclass
-class Boxes:
+class Boxes(Samples):
     """G hypotheses, with each one's fit to the M readings so far."""
 
     points: Reals  # (G, 3)
@@ -46,9 +47,6 @@ class Boxes:
     @property
     def nbytes(self) -> int:
         return self.gains.nbytes * 2 or self.rows.nbytes  # predictions share the bare grid's rows
-
-    def take(self, which: Integers) -> "Boxes":
-        return Boxes(*(getattr(self, column.name)[which] for column in fields(self)))
 
 
 class Posterior:
@@ -161,9 +159,7 @@ class Posterior:
         kept = mass > math.exp(-_FORGET_NATS)
         if len(ripe) and len(self._axes):
             kept[ripe] = False
-            parts = self.boxes.take(np.flatnonzero(kept)), self._split(ripe)
-            columns = ([getattr(part, column.name) for part in parts] for column in fields(Boxes))
-            self.boxes = Boxes(*map(np.concatenate, columns))
+            self.boxes = self.boxes.take(np.flatnonzero(kept)).joined(self._split(ripe))
         elif kept.mean() < 0.7:
             self.boxes = self.boxes.take(np.flatnonzero(kept))
         else:
@@ -194,9 +190,7 @@ class Posterior:
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Integers, Reals]:
         """Boxes and signal levels, each (count,), drawn evenly from the belief."""
-        cumulative = np.cumsum(self.belief.ravel(), dtype=float)
-        marks = (np.arange(count) + rng.random(count)) / count * cumulative[-1]
-        box, level = np.divmod(np.searchsorted(cumulative, marks), len(self.levels))
+        box, level = np.divmod(stratified_sample(self.belief.ravel(), count, rng), len(self.levels))
         return box, self.levels[level]
 
     def best_beam(self) -> tuple[Complexes, float]:

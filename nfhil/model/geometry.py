@@ -173,6 +173,11 @@ class Geometry:
         return self.phase_slopes.std(axis=1) * math.sqrt(3) / math.pi
 
     @cached_property
+    def beamwidth(self) -> Reals:
+        """One beamwidth in each coordinate, shape (3,); 0 where the array cannot tell."""
+        return 1 / np.where(self.resolving_power > 0, self.resolving_power, np.inf)
+
+    @cached_property
     def aperture_fractions(self) -> Reals:
         """Each element's x and y over the array's width and height, shape (2, N)."""
         if self.is_ideal_grid:

@@ -53,11 +53,8 @@ def adaptive(task: Task) -> Search:
     if may_go_on and _leaves_much_out(task, found):
         found = yield from _fit_whole_channel(task, found, None)
         outcome = yield from _confirm(task, found, confirmations)
-    if task.array.geometry.direct_paths:
-        return replace(
-            outcome, details=direct_path_details(found.direct, found.channel @ found.beam.weights[0])
-        )
-    return outcome
+    details = direct_path_details(found.direct, found.channel @ found.beam.weights[0])
+    return replace(outcome, details=details) if task.array.geometry.direct_paths else outcome
 
 
 def _find(task: Task, readings: int | None, reserve: int) -> Generator[Probes, Reals, _Found]:
@@ -89,10 +86,8 @@ def _one_path(task: Task, found: _Found) -> tuple[Path, ResidualPower]:
 
 def _leaves_much_out(task: Task, found: _Found) -> bool:
     # A surface's probes crowd round its beam, where the feed's uneven light passes for residual power.
-    if (
-        not task.array.geometry.direct_paths
-        and _one_path(task, found)[1].probability_above(_WORTH_GATHERING) > 0.75
-    ):
+    is_telling = not task.array.geometry.direct_paths
+    if is_telling and _one_path(task, found)[1].probability_above(_WORTH_GATHERING) > 0.75:
         return True
     return judge(task, Outcome(found.beam, found.estimate), task.evidence.readings()).loss_probability > 0.6
 
@@ -113,7 +108,7 @@ def _fit_whole_channel(task: Task, found: _Found, readings: int | None) -> Gener
 
 def _confirm(task: Task, found: _Found, repeats: int) -> Search:
     """Read the beam. Give it up for the strongest probe if that read higher than noise can explain."""
-    repeats = repeats if task.budget is None else min(repeats, task.budget - task.evidence.count)
+    repeats = int(min(repeats, task.readings_left))
     if not repeats:
         expected_power = float(abs(found.channel @ found.beam.weights[0] + found.direct) ** 2)
         return Outcome(found.beam, found.estimate, expected_power=expected_power)

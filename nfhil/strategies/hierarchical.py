@@ -4,6 +4,7 @@ With one survivor and no refinement this is the paper's search. By default sever
 layer, and the winner is then refined off the grid, across the borders of its parents.
 """
 
+import itertools
 import math
 from collections.abc import Generator
 
@@ -23,13 +24,13 @@ from nfhil.strategies.stages.direct_path import finish_beside_direct_path
 _SURVIVORS = 3
 _MOST_FITTED_WEIGHTS = 1 << 18  # points x elements
 _STEPS_BEAMWIDTHS = (0.4, 0.3, 0.25)  # one pass over the axes for each
-_READINGS_PER_AXIS = 4  # two neighbours and the peak between them, and one to spare for walking uphill
+_READINGS_PER_LINE = 3
 
 
 def hierarchical(task: Task) -> Search:
     tree = tree_for(task)
     budget = task.budget or math.inf
-    refinement = 1 + climb_cost(task) if task.settings.refine else 0
+    refinement = 1 + _climb_cost(task) if task.settings.refine else 0
     # A larger array has more range cells, and defocus makes neighbouring ones read alike.
     survivors = task.settings.survivors or _SURVIVORS * math.ceil(task.array.elements / 512)
     while survivors > 1 and descent_cost(tree, survivors) + refinement / 2 > budget:
@@ -44,11 +45,22 @@ def hierarchical(task: Task) -> Search:
     return (yield from refine(task, outcome, planned))
 
 
-def refine(task: Task, winner: Outcome, planned: int) -> Search:
-    """Leave the grid."""
-    outcome = yield from _try_best_fit(task, winner, planned)
-    readings = min(climb_cost(task), (task.budget or math.inf) - task.evidence.count)
-    return (yield from climb(task, outcome, int(readings), planned))
+def refine(task: Task, best: Outcome, planned: int) -> Search:
+    """Leave the grid: try the point that best explains all the layers' powers, and climb from the strongest.
+
+    A descent that took the wrong range ends on a ripple of the defocused beam, some 6 dB down. That is a
+    local maximum, so no climb alone leaves it.
+    """
+    assert best.estimate is not None
+    array, bounds = task.array, (task.region.low, task.region.high)
+    points = grid_between(array, *bounds, _MOST_FITTED_WEIGHTS / array.elements)
+    nearby = grid_around(array, best.estimate.point, *bounds, _MOST_FITTED_WEIGHTS / array.elements * 4)
+    fitted = fit_path(array, task.evidence.readings(), np.vstack([points, nearby]), bounds).best.point
+    best, _ = yield from _try_points(task, best, fitted[None], planned)
+    for beamwidths, axis in itertools.product(_STEPS_BEAMWIDTHS, _axes(task)):
+        if task.readings_left >= 2:
+            best = yield from _search_line(task, best, axis, beamwidths, planned)
+    return best
 
 
 def tree_for(task: Task) -> Tree:
@@ -85,25 +97,8 @@ def descend(tree: Tree, survivors: int, planned: int, start: tuple[int, Integers
     return Outcome(beams[best], Estimate.at(points[best]), float(powers[best]))
 
 
-def _try_best_fit(task: Task, winner: Outcome, planned: int) -> Search:
-    """Read the point that best explains all the layers' powers, and keep it if it is stronger.
-
-    A descent that took the wrong range ends on a ripple of the defocused beam, some 6 dB down. That is a
-    local maximum, so no climb leaves it.
-    """
-    assert winner.estimate is not None and winner.power is not None
-    array, bounds = task.array, (task.region.low, task.region.high)
-    points = grid_between(array, *bounds, _MOST_FITTED_WEIGHTS / array.elements)
-    nearby = grid_around(array, winner.estimate.point, *bounds, _MOST_FITTED_WEIGHTS / array.elements * 4)
-    point = fit_path(array, task.evidence.readings(), np.vstack([points, nearby]), bounds).best.point
-    beam = array.focus(point)
-    (power,) = yield Probes(beam, "refine", point[None], planned)
-    return Outcome(beam, Estimate.at(point), float(power)) if power > winner.power else winner
-
-
-def climb_cost(task: Task) -> int:
-    """The most readings that `climb` is given."""
-    return len(_STEPS_BEAMWIDTHS) * len(_axes(task)) * _READINGS_PER_AXIS
+def _climb_cost(task: Task) -> int:
+    return len(_STEPS_BEAMWIDTHS) * len(_axes(task)) * _READINGS_PER_LINE
 
 
 def _axes(task: Task) -> list[int]:
@@ -112,62 +107,35 @@ def _axes(task: Task) -> list[int]:
     return [axis for axis in (2, 0, 1) if extent[axis] > 0.05]
 
 
-def climb(task: Task, start: Outcome, readings: int, planned: int) -> Search:
-    """The strongest beam found within `readings`; never one that read lower than `start`."""
-    walker = _Walker(task, start, readings, planned)
-    for step in _STEPS_BEAMWIDTHS:
-        for axis in _axes(task):
-            yield from walker.search_line(axis, step)
-    return walker.best
+def _search_line(task: Task, best: Outcome, axis: int, beamwidths: float, planned: int) -> Search:
+    """Read two neighbours along one axis, and the peak of the parabola through the three amplitudes."""
+    assert best.estimate is not None and best.power is not None
+    centre, low, high = best.estimate.point, task.region.low, task.region.high
+    # From the side the aperture looks smaller, so range is resolved less well.
+    stretch = 1 / max(1 - centre[0] ** 2, 0.1) if axis == 2 else 1
+    step = (
+        np.minimum(beamwidths * stretch * task.array.geometry.beamwidth, (high - low) / 3) * np.eye(3)[axis]
+    )
+    inside = [side for side in (-1, 1, -2, 2) if low[axis] <= (centre + side * step)[axis] <= high[axis]]
+    sides = [*inside, -1, 1][:2]
+    found, powers = yield from _try_points(task, best, centre + np.outer(sides, step), planned)
+    bend, slope, _ = np.linalg.solve(np.vander([0, *sides]), np.sqrt([best.power, *powers]))
+    shift = np.clip(-slope / (2 * bend), -2.5, 2.5) if bend < 0 else 2.5 * np.sign(slope)
+    if task.readings_left and abs(shift) > 0.15:
+        found, _ = yield from _try_points(task, found, np.clip([centre + shift * step], low, high), planned)
+    return found
 
 
-class _Walker:
-    def __init__(self, task: Task, start: Outcome, readings: int, planned: int) -> None:
-        assert start.estimate is not None and start.power is not None
-        self.task, self.left, self.planned = task, readings, planned
-        self.best, self.point, self.power = start, start.estimate.point, start.power
-
-    def search_line(self, axis: int, step_beamwidths: float) -> Generator[Probes, Reals, None]:
-        if self.left < 2:
-            return
-        step = step_beamwidths / self.task.array.geometry.resolving_power[axis]
-        if axis == 2:
-            step /= max(1 - self.point[0] ** 2, 0.1)  # the aperture looks smaller from the side
-        low, high = self.task.region.low[axis], self.task.region.high[axis]
-        step = min(step, (high - low) / 2)
-        line = {float(self.point[axis]): self.power}
-        wanted = [self.point[axis] - step, self.point[axis] + step]
-        while self.left:
-            clipped = (float(np.clip(place, low, high)) for place in wanted)
-            fresh = [place for place in clipped if min(abs(place - known) for known in line) > step / 20]
-            if not fresh:
-                break
-            line.update(zip(fresh, (yield from self._read(axis, fresh)), strict=True))
-            wanted = [self.point[axis] - step, self.point[axis] + step]
-            if min(line) < self.point[axis] < max(line):
-                break
-            wanted = [wanted[0] if self.point[axis] == min(line) else wanted[1]]
-        if self.left and len(line) >= 3:
-            nearby = sorted(line, key=lambda place: abs(place - self.point[axis]))[:3]
-            offsets = (np.array(nearby) - self.point[axis]) / step
-            amplitudes = np.sqrt([line[place] / max(self.power, 1e-300) for place in nearby])
-            bend, slope, _ = np.linalg.solve(np.vander(offsets), amplitudes)
-            if bend < 0 and 0.05 < abs(shift := -slope / (2 * bend)) < 1:
-                peak = self.point[axis] + shift * step
-                if low <= peak <= high:
-                    yield from self._read(axis, [peak])
-
-    def _read(self, axis: int, places: list[float]) -> Generator[Probes, Reals, list[float]]:
-        points = np.tile(self.point, (len(places), 1))
-        points[:, axis] = places
-        beams = self.task.array.focus(points)
-        powers = yield Probes(beams, "refine", points, self.planned)
-        self.left -= len(places)
-        top = int(powers.argmax())
-        if powers[top] > self.power:
-            self.point, self.power = points[top], float(powers[top])
-            self.best = Outcome(beams[top], Estimate.at(self.point), self.power)
-        return powers.tolist()
+def _try_points(
+    task: Task, best: Outcome, points: Reals, planned: int
+) -> Generator[Probes, Reals, tuple[Outcome, Reals]]:
+    """Read a beam focused on each point. Gives the strongest of those and `best`, and their powers."""
+    beams = task.array.focus(points)
+    powers = yield Probes(beams, "refine", points, planned)
+    top = int(powers.argmax())
+    if powers[top] > (best.power or 0):
+        best = Outcome(beams[top], Estimate.at(points[top]), float(powers[top]))
+    return best, powers
 
 
 def far_hierarchical(task: Task) -> Search:

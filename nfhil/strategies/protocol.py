@@ -59,6 +59,11 @@ class Task:
     is_coherent: bool = False
     evidence: Evidence = field(default_factory=Evidence)
 
+    @property
+    def readings_left(self) -> float:
+        """How many more readings the budget allows; infinite with no budget."""
+        return (self.budget or math.inf) - self.evidence.count
+
     def focus(self, position: Position) -> Complexes:
         """Give the ideal weights that focus on a place, with the calibration applied.
 
@@ -82,9 +87,8 @@ class Probes:
     wants_fields: bool = False  # the strategy is then sent complex readings, in place of powers
 
     def only(self, rows: slice | Integers) -> "Probes":
-        return replace(
-            self, beams=self.beams[rows], points=None if self.points is None else self.points[rows]
-        )
+        points = None if self.points is None else self.points[rows]
+        return replace(self, beams=self.beams[rows], points=points)
 
 
 Search = Generator[Probes, Reals, Outcome]

@@ -11,9 +11,9 @@ import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.gerchberg_saxton import chirp_phase
-from nfhil.inference.particles import ParticleFilter
 from nfhil.inference.noise import Noise
 from nfhil.inference.outcome import Estimate
+from nfhil.inference.particles import ParticleFilter
 from nfhil.model.types import Reals
 from nfhil.strategies.protocol import Aim, Moment, State, Task, TimedReading, Tracker
 from nfhil.strategies.stages.acquisition import Acquisition, acquire
@@ -54,9 +54,7 @@ class _Track:
         sweep = acquisition.sweep
         self._task, self._array, self._rng = task, task.array, task.rng
         self._acquisition, self._usual_amplitude = acquisition, acquisition.amplitude
-        self._filter = ParticleFilter(
-            task.array, task.region, task.rng, acquisition.noise, acquisition.direct, sweep[0].taken_s
-        )
+        self._filter = ParticleFilter(task, task.rng, acquisition.noise, acquisition.direct, sweep[0].taken_s)
         self.state: State = "finding"
         self._since_s, self._proof, self._blocked = sweep[0].taken_s, 0, list[float]()
         self._last: tuple[Reals, Reals] | None = None  # the place and the velocity when it was last in lock
@@ -66,12 +64,8 @@ class _Track:
         self._rescan = _Rescan([reading.beam for reading in sweep])
         self._scatter(4 * self._filter.count, 1.0)
         for reading in sorted(sweep, key=lambda reading: reading.taken_s):
-            self._filter.update(
-                reading.beam.weights[0],
-                math.sqrt(reading.power) / acquisition.unit,
-                reading.taken_s,
-                _SEARCH_BLUR,
-            )
+            measured = math.sqrt(reading.power) / acquisition.unit
+            self._filter.update(reading.beam.weights[0], measured, reading.taken_s, _SEARCH_BLUR)
         self._filter.resample()
 
     def update(self, reading: TimedReading) -> None:
@@ -86,10 +80,7 @@ class _Track:
         blur = 0.0 if self.state == "locked" else _SEARCH_BLUR * min(self._angle_deviation(), 1)
         surprise = belief.update(reading.beam.weights[0], measured, reading.taken_s, blur)
         belief.resample()
-        amplitude, blocked = (
-            float(belief.mean(belief.cloud.amplitude)),
-            float(belief.mean(belief.cloud.blocked)),
-        )
+        amplitude, blocked = belief.amplitude, float(belief.mean(belief.cloud.blocked))
         deviation = self._angle_deviation()
         tolerance = 0.25 * (amplitude + belief.direct) + 3 * belief.noise.spread
         is_borne_out = measured > 0.3 * amplitude and abs(surprise) < tolerance and blocked < 0.2
@@ -99,11 +90,8 @@ class _Track:
                 self._remember_lock(reading.taken_s)
             self._usual_amplitude *= (amplitude / self._usual_amplitude) ** min(max(waited_s, 0), 1.0)
             self._learn_noise(surprise)
-            if (
-                self._proof <= 0
-                or deviation > _UNLOCK_BEAMWIDTHS
-                or amplitude < _FADED * self._usual_amplitude
-            ):
+            has_faded = amplitude < _FADED * self._usual_amplitude
+            if self._proof <= 0 or deviation > _UNLOCK_BEAMWIDTHS or has_faded:
                 self._unlock()
         else:
             is_proof = is_borne_out and deviation < _LOCK_BEAMWIDTHS and reading.taken_s >= self._gap_ended_s
@@ -130,11 +118,8 @@ class _Track:
 
     def _check_rescan(self, measured: float) -> None:
         """A wide beam that rivals the focused one shows that the lock is on a sidelobe, or a reflection."""
-        amplitude = float(self._filter.mean(self._filter.cloud.amplitude))
-        if (
-            self.state == "locked"
-            and measured > amplitude * self._array.quantization_efficiency**0.5 + self._filter.direct
-        ):
+        focused = self._filter.amplitude * self._array.quantization_efficiency**0.5 + self._filter.direct
+        if self.state == "locked" and measured > focused:
             self._unlock()
             self._last, self._since_s, self._usual_amplitude = None, self._filter.time_s, 2.5 * measured
             self._filter.noise, self._filter.misfit = self._acquisition.noise, 0.0
@@ -142,11 +127,8 @@ class _Track:
 
     @property
     def _fits_poorly(self) -> bool:
-        belief = self._filter
-        least = max(
-            _MISFIT_SHARE * float(belief.mean(belief.cloud.amplitude)), 3 * self._acquisition.noise.spread
-        )
-        return self.state == "locked" and belief.misfit > least**2
+        least = max(_MISFIT_SHARE * self._filter.amplitude, 3 * self._acquisition.noise.spread)
+        return self.state == "locked" and self._filter.misfit > least**2
 
     def _angle_deviation(self) -> float:
         """In beamwidths of angle."""
@@ -156,17 +138,12 @@ class _Track:
         """Blocked, if its early readings were far below what a receiver at the new place would have given."""
         belief, early = self._filter, self._unexplained[: len(self._unexplained) // 2 + 1]
         points = np.array([belief.mean(belief.ahead(reading.taken_s)) for reading in early])
-        fields = (
-            self._array.response(points) * np.concatenate([reading.beam.weights for reading in early])
-        ).sum(axis=1)
-        expected = (
-            self._usual_amplitude**2 * np.mean(abs(fields) ** 2) / self._array.elements + belief.direct**2
-        )
-        measured = (
-            np.mean([reading.power for reading in early]) / self._acquisition.unit**2 - belief.noise.floor
-        )
+        beams = np.concatenate([reading.beam.weights for reading in early])
+        gain = np.mean(abs((self._array.response(points) * beams).sum(axis=1)) ** 2) / self._array.elements
+        expected = self._usual_amplitude**2 * gain + belief.direct**2
+        measured = np.mean([reading.power for reading in early]) / self._acquisition.unit**2
         were_aimed_there = expected > 0.03 * self._usual_amplitude**2  # sidelobes alone would prove nothing
-        return "blocked" if were_aimed_there and measured < 0.25 * expected else "lost"
+        return "blocked" if were_aimed_there and measured - belief.noise.floor < 0.25 * expected else "lost"
 
     def _learn_noise(self, surprise: float) -> None:
         """Whatever the model leaves out counts as noise. The rest of each surprise is the motion's."""
@@ -176,10 +153,8 @@ class _Track:
 
     def _remember_lock(self, time_s: float) -> None:
         belief = self._filter
-        self._last, self._since_s = (
-            (belief.mean(belief.cloud.points), belief.mean(belief.cloud.velocities)),
-            time_s,
-        )
+        self._last = belief.mean(belief.cloud.points), belief.mean(belief.cloud.velocities)
+        self._since_s = time_s
 
     def _scatter(self, count: int, share: float) -> None:
         """Fresh guesses, which reach farther in place and in level as the outage goes on."""
@@ -190,31 +165,22 @@ class _Track:
             point, velocity = self._last
             reach_m = 0.01 + _USUAL_SPEED_M_S * out_s * min(out_s, 1) / 2
             near = point + velocity * out_s * rng.uniform(0.5, 1.1, (count, 1))
-            near += (
-                belief.per_metre(point)
-                * reach_m
-                * rng.standard_normal((count, 3))
-                * rng.exponential(1, (count, 1))
-            )
+            offsets_m = reach_m * rng.standard_normal((count, 3)) * rng.exponential(1, (count, 1))
+            near += belief.per_metre(point) * offsets_m
             is_near = rng.random((count, 1)) > min(out_s / _EVERYWHERE_AFTER_S, 0.9) ** 2
             points, velocities = np.where(is_near, near, points), velocity * is_near
-        velocities = velocities + belief.per_metre(
-            np.clip(points, -1, [1, 1, np.inf])
-        ) * _USUAL_SPEED_M_S * rng.standard_normal((count, 3)) * rng.random((count, 1))
+        kicks_m_s = _USUAL_SPEED_M_S * rng.standard_normal((count, 3)) * rng.random((count, 1))
+        velocities += belief.per_metre(np.clip(points, -1, [1, 1, np.inf])) * kicks_m_s
         span = min(0.2 + 0.4 * out_s, 2.5) if self._last is not None else min(0.4 + 0.2 * out_s, 2.5)
-        belief.scatter(
-            points,
-            velocities,
-            self._usual_amplitude * np.exp(span * rng.uniform(-1, 0.7, count) * rng.random(count)),
-            share,
-        )
+        amplitudes = self._usual_amplitude * np.exp(span * rng.uniform(-1, 0.7, count) * rng.random(count))
+        belief.scatter(points, velocities, amplitudes, share)
 
     def aim(self, now_s: float, number: int) -> Aim:
         belief = self._filter
         ahead = belief.ahead(now_s + self._lead_s)
         middle, deviation = belief.bulk(ahead)
         deviations = deviation * belief.resolving
-        beamwidth = 1 / np.where(belief.resolving > 0, belief.resolving, np.inf)
+        beamwidth = self._array.geometry.beamwidth * (belief.resolving > 0)
         if self.state == "locked" or deviations[:2].max() < _UNLOCK_BEAMWIDTHS / 2:
             least, multiple, most = _STEP
             steps = np.clip(multiple * deviations, least, most) * _SIDES[number % len(_SIDES)]
@@ -222,13 +188,10 @@ class _Track:
             steps[2] = np.sign(steps[2]) * max(abs(steps[2]), _RANGE_STEP) / max(1 - middle[0] ** 2, 0.3)
             target = self._array.response(middle + steps * beamwidth).conj()
         else:
-            amplitude, noise = belief.mean(belief.cloud.amplitude), belief.noise
-            widest = max(amplitude**2 / (_LEAST_SNR * (noise.floor + noise.spread**2)), 1) ** (
-                1 / max((belief.resolving[:2] > 0).sum(), 1)
-            )
-            widths = np.minimum(
-                deviations[:2] * self._rng.uniform(0.5, 2.2), min(widest, 0.3 * self._array.elements)
-            )
+            snr = belief.amplitude**2 / (belief.noise.floor + belief.noise.spread**2)
+            widest = max(snr / _LEAST_SNR, 1) ** (1 / max((belief.resolving[:2] > 0).sum(), 1))
+            widths = deviations[:2] * self._rng.uniform(0.5, 2.2)
+            widths = np.minimum(widths, min(widest, 0.3 * self._array.elements))
             chirp = chirp_phase(self._array, (widths * (widths > 1.3))[None])[0] * self._rng.choice([-1, 1])
             target = self._array.response(ahead[belief.draw()]).conj() * np.exp(1j * chirp)
         estimate = None
@@ -240,9 +203,8 @@ class _Track:
         else:  # in phase with the direct path, and a little to each side of that too
             phases = belief.cloud.phase + belief.cloud.phase_rate * (now_s + self._lead_s - belief.time_s)
             side = _PHASE_STEP_RAD * (1 if number % 3 == 0 else -0.5)
-            beam = self._array.realise_in_phase(
-                target * np.exp(1j * (np.angle(belief.mean(np.exp(1j * phases))) + side))
-            )
+            phase = np.angle(belief.mean(np.exp(1j * phases))) + side
+            beam = self._array.realise_in_phase(target * np.exp(1j * phase))
         if wide := self._rescan.beam_due(now_s, self._fits_poorly):
             return Aim(wide, self.state, estimate, self._cause, fits_poorly=True, focused=beam)
         return Aim(beam, self.state, estimate, self._cause, self._fits_poorly)
@@ -261,9 +223,8 @@ class _Rescan:
     def beam_due(self, now_s: float, fits_poorly: bool) -> Beams | None:
         if fits_poorly and not self._due and now_s > self._next_s:
             is_lasting = now_s < self._next_s + self._pause_s
-            self._pause_s = (
-                min(1.5 * self._pause_s, _RESCAN_PAUSES_S[1]) if is_lasting else _RESCAN_PAUSES_S[0]
-            )
+            shortest_s, longest_s = _RESCAN_PAUSES_S
+            self._pause_s = min(1.5 * self._pause_s, longest_s) if is_lasting else shortest_s
             self._due, self._next_s = self._beams.copy(), now_s + self._pause_s
         return self._due.pop() if self._due else None
 
@@ -277,10 +238,8 @@ class _Watchdog:
 
     def has_missed(self, moment: Moment) -> bool:
         """Whether the wait that `moment` ends, or prolongs, is much longer than usual."""
-        waited_s, longest_s = (
-            moment.now_s - self._last_reading_s,
-            _LEAST_GAP_S + _USUAL_WAITS * self._usual_wait_s,
-        )
+        waited_s = moment.now_s - self._last_reading_s
+        longest_s = _LEAST_GAP_S + _USUAL_WAITS * self._usual_wait_s
         if moment.readings:
             self._last_reading_s = moment.now_s
             self._usual_wait_s += 0.1 * (min(waited_s, longest_s) - self._usual_wait_s)

@@ -56,11 +56,8 @@ class Trial:
         channel = draw_channel(self.bench, placing, range_m=self.condition.distance_m, fading=fading)
         if self.condition.speed_m_s is not None:
             strategy = None if self.strategy == TRACK else self._found
-            return tuple(
-                walk_with(
-                    self.bench, channel, int(choices.integers(1 << 31)), strategy, self.condition.budget
-                )
-            )
+            seed = int(choices.integers(1 << 31))
+            return tuple(walk_with(self.bench, channel, seed, strategy, self.condition.budget))
         weights, measurements = self._search(channel, noise, choices)
         power = float(channel.power(weights))
         return measurements, float(np.log2(1 + power / channel.noise_power)), power / channel.matched_power

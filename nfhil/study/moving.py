@@ -25,11 +25,10 @@ def walk_with(
     settings = bench.settings.simulation
     walk = Walk(bench, start, seed)
     rig, end_s = DirectRig(start, seed, walk, settings.delay_s), settings.still_s + _WALK_S
-    beams = (
-        _tracked(bench, rig, seed, end_s)
-        if strategy is None
-        else _retrained(bench, rig, seed, end_s, strategy, budget)
-    )
+    if strategy is None:
+        beams = _tracked(bench, rig, seed, end_s)
+    else:
+        beams = _retrained(bench, rig, seed, end_s, strategy, budget)
     since_s, weights = zip(*beams, strict=True)
     scores = []
     for time_s in np.arange(settings.still_s, end_s, 4 * READING_S) + READING_S / 2:

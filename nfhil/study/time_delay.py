@@ -21,14 +21,14 @@ from nfhil.sim.channel import Channel, complex_noise
 from nfhil.strategies.exhaustive import grid_shape
 from nfhil.study.settings import Study
 
-_UNMODELLED = (
+_UNMODELLED = {
     "pattern_ripple_db",
     "coupling_db",
     "position_error_m",
     "feed_taper_db",
     "bypass_db",
     "manifold",
-)
+}
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Rainbow:
 
 def rainbow_for(bench: Bench, study: Study, bandwidth_hz: float, budget: int | None) -> Rainbow:
     """One pilot for each of the polar grid's rings, or as many as the budget allows."""
-    flaws = bench.settings.simulation.model_dump(include=set(_UNMODELLED), exclude_defaults=True)
+    flaws = bench.settings.simulation.model_dump(include=_UNMODELLED, exclude_defaults=True)
     if flaws:
         raise InputError(
             f"'time-delay' cannot simulate simulation.{next(iter(flaws))}.", "Leave one of them out."

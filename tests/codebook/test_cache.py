@@ -19,7 +19,8 @@ from tests.support import small_bench
 def tree(tmp_path, monkeypatch):
     monkeypatch.setenv("NFHIL_CACHE", str(tmp_path / "cache"))
     cache.memory.clear()
-    return tree_for(small_bench().task(0))
+    yield tree_for(small_bench().task(0))
+    cache.memory.clear()
 
 
 def test_a_second_process_would_design_nothing(tree, monkeypatch):

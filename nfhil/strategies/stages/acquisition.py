@@ -40,18 +40,11 @@ class Acquisition(NamedTuple):
         noise = Noise(min(float(np.mean(repeated[:_REPEATS] ** 2)), 1.5 * spread**2), spread)
         direct = float(aside.mean()) if scattered and aside.mean() > 3 * aside.std() else 0.0
         points = task.region.at(task.rng.random((256, 3)), "inverse")
-        coverage = task.array.gain(np.concatenate([reading.beam.weights for reading in sweep]), points).sum(
-            axis=1
-        )
+        coverage = task.array.gain(Beams.join([reading.beam for reading in sweep]).weights, points)
         power = 2 * ((swept - direct) ** 2).sum() if direct else max((swept**2 - noise.floor).sum(), 0.3)
+        amplitude = math.sqrt(max(power, 1e-6) / np.median(coverage.sum(axis=1)))
         return cls(
-            unit,
-            noise,
-            math.sqrt(spreads.prod()) / 1.5,
-            math.sqrt(max(power, 1e-6) / np.median(coverage)),
-            direct,
-            sweep,
-            repeats[-1].taken_s,
+            unit, noise, math.sqrt(spreads.prod()) / 1.5, amplitude, direct, sweep, repeats[-1].taken_s
         )
 
 

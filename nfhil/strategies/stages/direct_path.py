@@ -1,6 +1,5 @@
 """On a surface some signal goes round it, whatever the beam. The final beam must add to that in phase."""
 
-import math
 from collections.abc import Generator
 from dataclasses import replace
 
@@ -27,7 +26,7 @@ _STAGE = "direct path"
 def align_with_direct_path(task: Task, outcome: Outcome) -> Search:
     """After a search that knew of no such path. If it proves negligible, that search's answer stands."""
     array, rivals = task.array, [outcome]
-    if _readings_left(task) >= 4:
+    if task.readings_left >= 4:
         across = array.realise_in_phase(_fit(task).best.channel.conj() * np.array([[1j], [-1j]]))
         beams = Beams.join([outcome.beam, array.reverse(outcome.beam), across])
         powers = yield Probes(beams, _STAGE, planned=task.budget)
@@ -43,9 +42,9 @@ def align_with_direct_path(task: Task, outcome: Outcome) -> Search:
 
 def finish_beside_direct_path(task: Task) -> Search:
     """Go on from the readings so far to a final beam, and read that if the budget allows."""
-    path = (yield from search_beside_direct_path(task, _readings_left(task) - 1)).best
+    path = (yield from search_beside_direct_path(task, task.readings_left - 1)).best
     beam, power = task.array.match(path.channel, path.direct), None
-    if _readings_left(task):
+    if task.readings_left:
         power = float((yield Probes(beam, _STAGE, path.point[None], task.budget))[0])
     details = direct_path_details(path.direct, path.channel @ beam.weights[0])
     return Outcome(beam, Estimate.at(path.point), power, details=details)
@@ -74,10 +73,6 @@ def direct_path_details(direct: complex, surface_field: complex) -> dict[str, fl
     return {LEVEL: round(20 * float(np.log10(max(level, 1e-3))), 1)}
 
 
-def _readings_left(task: Task) -> float:
-    return (task.budget or math.inf) - task.evidence.count
-
-
 def _is_notable(path: Path) -> bool:
     return bool(abs(path.direct) > max(_NEGLIGIBLE * path.amplitude, 2.5 * path.direct_deviation))
 
@@ -95,9 +90,8 @@ def _is_settled(path: Path, guesses: Channels) -> bool:
     """Judged with unquantized beams, since the luck of the rounding cannot be learned."""
     weights = path.channel.conj() / max(path.amplitude, 1e-15) * np.exp(1j * np.angle(path.direct))
     best = np.linalg.norm(guesses.rows, axis=1) + abs(guesses.directs)
-    return bool(
-        np.mean((guesses.amplitudes(weights[None])[0] / np.maximum(best, 1e-15)) ** 2) > _SETTLED_GAIN
-    )
+    gains = (guesses.amplitudes(weights[None])[0] / np.maximum(best, 1e-15)) ** 2
+    return bool(gains.mean() > _SETTLED_GAIN)
 
 
 def _telling_probe(task: Task, guesses: Channels) -> Beams:
@@ -105,8 +99,6 @@ def _telling_probe(task: Task, guesses: Channels) -> Beams:
     rng, shapes = task.rng, Prober.of(task.array, task.region).shapes
     focused = guesses.rows[rng.integers(len(guesses.rows), size=_CANDIDATES)].conj()
     phases = np.exp(2j * np.pi * rng.random((_CANDIDATES, 1)))
-    beams = task.array.realise_in_phase(
-        focused * shapes[rng.integers(len(shapes), size=_CANDIDATES)] * phases
-    )
+    beams = task.array.realise_in_phase(focused * rng.choice(shapes, _CANDIDATES) * phases)
     amplitudes = guesses.amplitudes(beams.weights)
     return beams[abs(amplitudes - np.median(amplitudes, axis=1, keepdims=True)).mean(axis=1).argmax()]
