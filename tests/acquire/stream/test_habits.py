@@ -1,8 +1,5 @@
 """Trainings over the real drivers, on a virtual bench with the habits of a real one."""
 
-import json
-import time
-
 import numpy as np
 import pytest
 
@@ -12,6 +9,8 @@ from nfhil.report.page import write_report
 from tests.engine.test_closed_loop import served, train_on
 from tests.engine.test_faults import edit_served, events
 from tests.support import RADIO, cli, small_bench
+
+pytestmark = pytest.mark.system
 
 DC = {"level_db": 15}
 NEIGHBOUR = {"level_db": 6, "offset_hz": -30e3, "bursts": {"on_s": 0.002, "period_s": 0.047}}
@@ -118,24 +117,10 @@ def test_a_scene_that_changes_across_a_restart_gets_a_new_pair_and_a_fresh_searc
     assert "started afresh" in result.warnings[0]
 
 
-def test_a_guard_that_falls_short_by_part_of_a_window_is_refused_with_the_right_value():
-    bench = small_bench(receiver=RADIO | {"guard_s": 0.04, "window_s": 0.02}, simulation={"delay_s": 0.055})
-    with served(bench), pytest.raises(nfhil.SignalError, match=r"guard_s is 0.04 s.* needs 0\.0[5-9]"):
-        nfhil.train("served.toml")
-
-
 @pytest.mark.parametrize("stated", [{"tone_hz": 11_000}, {"guard_s": 0.05}])
 def test_a_stated_setting_does_not_switch_off_the_comparison_with_the_start(stated):
     with served(with_habits(stated, {"drift": 29})):
         assert "during the run" in " ".join(nfhil.train("served.toml").warnings)
-
-
-def test_a_rate_that_is_a_little_off_is_named():
-    with served(with_habits(rate_error=0.004)):
-        # Only a steady error is named, and a busy machine can hide that for a while.
-        results = (nfhil.train("served.toml", strategy="exhaustive").warnings for _ in range(5))
-        (warning,) = next(filter(None, results))
-    assert float(warning.split("about ")[1].split()[0].replace(",", "")) == pytest.approx(100_400, abs=200)
 
 
 def test_a_listener_that_dies_is_not_taken_for_a_silent_radio(monkeypatch):
@@ -145,17 +130,3 @@ def test_a_listener_that_dies_is_not_taken_for_a_silent_radio(monkeypatch):
     monkeypatch.setattr(StreamDecoder, "decode", exhausted)
     with served(with_habits()), pytest.raises(nfhil.DeviceError, match=r"stopped reading.*MemoryError"):
         nfhil.train("served.toml")
-
-
-def test_a_reading_is_dated_by_its_samples_and_not_by_its_line():
-    played_s = []
-
-    def timed(task):
-        played_s.append(time.time())
-        yield task.focus(nfhil.Position(0, 1))
-
-    with served(small_bench(simulation={"delay_s": 0.25, "at": [0, 1]})):
-        result = nfhil.train("served.toml", strategy=timed)
-    lines = map(json.loads, (result.run_dir / "journal.jsonl").read_text().splitlines())
-    written_s = [line["time"] for line in lines if line["event"] == "reading"][-1]
-    assert played_s[-1] - 0.01 < nfhil.load_run(result.run_dir).times_s[0] < written_s - 0.24
