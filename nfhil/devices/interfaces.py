@@ -35,6 +35,7 @@ class Board(Protocol):
 
     Example:
         >>> import nfhil
+        >>> import numpy as np
         >>> class MyBoard:
         ...     def set_codes(self, codes):
         ...         self.held = codes  # a real board writes them to its shifters
@@ -81,6 +82,7 @@ class Meter(Protocol):
 
     Example:
         >>> import nfhil
+        >>> import numpy as np
         >>> class MyBench:  # one object can be both the board and the meter
         ...     channel = np.exp(1j * np.pi * np.sin(np.radians(20)) * np.arange(64))
         ...
@@ -119,6 +121,7 @@ class Positioner(Protocol):
 
     Example:
         >>> import nfhil
+        >>> import numpy as np
         >>> class MyTurntable:  # here it is the board and the meter too
         ...     angle_deg = 0.0
         ...
