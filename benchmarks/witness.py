@@ -12,7 +12,7 @@ from unittest import mock
 import numpy as np
 
 import nfhil
-from nfhil.acquire.meter.meter_rig import MeterRig
+from nfhil.acquire.meter_rig import MeterRig
 from nfhil.acquire.rig import Reading
 from nfhil.acquire.stream.stream_rig import StreamRig
 from nfhil.devices.radio.samples import samples_of

@@ -92,6 +92,11 @@ WORDS = {
     ),
     # Scans and experiments
     "place-left-out": ("{angle_deg:g} degrees and {range_m:g} m was left out. {cause}", ""),
+    "signal-unconfirmed": (
+        "At {count} place(s), first at {angle_deg:g} degrees and {range_m:g} m, the signal was too weak or "
+        "too unsteady to confirm, so the readings there may be too low.",
+        "Keep the path clear, or raise the signal.",
+    ),
     "manifold-unusable": ("array.manifold will not take the file as it is. {cause}", ""),
     "trainings-warned": ("{count} of {total} trainings have a warning in their row. The first: {first}", ""),
     # Tracking
@@ -122,7 +127,15 @@ class RunWarning:
         return " ".join(WORDS[self.code]).strip().format(**self.values)
 
     def to_json(self) -> dict[str, Any]:
-        return {"code": self.code, **self.values}
+        return {"code": self.code, "values": self.values}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any] | str) -> "RunWarning":
+        if isinstance(content, str):
+            return cls(UNCODED, cause=content)
+        warning = cls(content["code"], **content["values"])
+        str(warning)  # so that a damaged one fails here
+        return warning
 
 
 def warning_fields(warnings: Iterable[RunWarning]) -> dict[str, Any]:

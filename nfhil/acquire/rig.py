@@ -1,20 +1,29 @@
-"""What the engine needs from anything that can read a beam's power."""
+"""A rig gives raw readings, each of the beam that it is for. The ledger decides which of them count."""
 
+import cmath
 import math
 import time
-from collections.abc import Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import TypeVar
 
 import numpy as np
 
-from nfhil.acquire.beamformer import Parking
+from nfhil.acquire.beamformer import Beamformer, Pair, Parking
 from nfhil.codebook.beams import Beams
-from nfhil.errors import SignalError
+from nfhil.devices.interfaces import InvalidReading, Note
+from nfhil.devices.meters.driver import checked_power
+from nfhil.errors import DeviceError, InputError, SignalError
 from nfhil.model.geometry import Position
-from nfhil.model.types import Reals
+from nfhil.model.types import Complexes
 
+Measure = Callable[[Complexes], float]
+Value = TypeVar("Value")
+
+_TRIES = 6
 _NOTABLE_DB = 1.5
+_SIGNIFICANT = 5  # standard deviations; Gaussian noise exceeds it once in a million readings
 
 
 def since_1970(moment_s: float) -> float:
@@ -32,107 +41,179 @@ class Reading:
     retakes: int = 0
     clipped: bool = False
     taken_s: float | None = None  # the middle of its samples, in seconds since 1970
-    field: complex | None = None  # from a coherent meter; the power is its squared size
+    field: complex | None = None  # from a coherent meter; the power is its squared amplitude
     pose: Position | None = None  # where a positioner had the receiver
 
-    def scaled(self, scale: float) -> "Reading":
-        field = None if self.field is None else self.field * scale**0.5
-        return replace(self, power=self.power * scale, field=field)
+    def scaled(self, gain: complex) -> "Reading":
+        """As it would be with its field multiplied by `gain`."""
+        field = None if self.field is None else self.field * gain
+        return replace(self, power=self.power * abs(gain) ** 2, field=field)
 
 
 @dataclass(frozen=True)
 class Level:
-    """Several readings of one beam."""
+    """The mean of several readings of one beam."""
 
     power: float
-    spread: float  # of one reading's amplitude
+    spread: float  # the standard deviation of one reading's amplitude
+    field: complex = cmath.nan
 
     @classmethod
-    def of(cls, powers: Reals) -> "Level":
-        return cls(float(powers.mean()), float(np.sqrt(powers).std(ddof=1)))
+    def of(cls, readings: list[Reading]) -> "Level":
+        powers = np.array([reading.power for reading in readings])
+        fields = np.array([reading.field for reading in readings], complex)
+        return cls(float(powers.mean()), float(np.sqrt(powers).std(ddof=1)), complex(fields.mean()))
 
     def change_db(self, earlier_power: float, notable_db: float = _NOTABLE_DB) -> float:
         """How far this is above an earlier reading of the beam; 0 if that is little, or may be noise."""
         change = decibels(self.power) - decibels(earlier_power)
-        is_real = abs(math.sqrt(self.power) - math.sqrt(earlier_power)) > 5 * self.spread
+        is_real = abs(math.sqrt(self.power) - math.sqrt(earlier_power)) > _SIGNIFICANT * self.spread
         return change if is_real and abs(change) > notable_db else 0.0
 
 
-class Reference(NamedTuple):
-    """A beam that was read earlier, and can be read again to see whether anything has changed."""
-
-    beam: Beams
-    power: float
+class SetUpChanged(SignalError):
+    """The bench is not as the latest readings assumed, though it is fit to use once it is set up again."""
 
 
-class StartAgain(SignalError):
-    """The readings so far do not compare with those to come, though the bench is now fit to use."""
+class Rig(ABC):
+    """The defaults suit a rig with no devices. Any method may raise `InvalidReading`, to be called again."""
 
+    is_coherent = False  # its readings have a `field`; known once it is set up
+    hears_signal = True  # False if the set-up found none, and went on in case a focused beam does
+    checks_beams = True  # False if it must take no readings for a final check
+    reads_whole_band = False  # a stream then adds the noise beside the signal, as run folder version 1 did
+    pair: Pair | None = None  # a strong beam and a weak one, if the set-up has found them
+    _setup_readings = 0
 
-class Unconfirmed(StartAgain):
-    """The readings so far went by what was remembered of the bench, and it is no longer so."""
+    @property
+    def setup_readings(self) -> int:
+        """How many readings it has taken for set-up and checks."""
+        return self._setup_readings
 
-    def __init__(self) -> None:
-        super().__init__("The signal or its delay may differ from the last run's.", "Measure them first.")
+    @property
+    def is_ready(self) -> bool:
+        """False while `set_up` is due, after which the gain and the phase may differ."""
+        return True
 
+    @abstractmethod
+    def read(self, beams: Beams, first: int = 0, *, careful: bool = False) -> Iterator[Reading]:
+        """Each beam's reading in turn, after `first` earlier ones. With `careful`, the last try failed."""
 
-class Reader(Protocol):
-    def read(self, beams: Beams, first: int) -> Iterator[Reading]:
-        """Each beam's reading in turn; `first` is the number of readings before these."""
+    @abstractmethod
+    def repeat(self, beam: Beams) -> list[Reading]:
+        """Set one beam, and read it several times. These count as set-up readings."""
 
+    def stream(self, beams: Iterator[Beams], *, careful: bool = False) -> Iterator[tuple[Beams, Reading]]:
+        """Like `read`, for beams that are chosen as they are needed. One at a time, unless overridden."""
+        for beam in beams:
+            (reading,) = self.read(beam, careful=careful)
+            yield beam, reading
+            careful = False
 
-@runtime_checkable
-class Streams(Protocol):
     def clock(self) -> float:
         """The time, as readings have it."""
+        return time.time()
 
-    def stream(self, beams: Iterator[Beams]) -> Iterator[tuple[Beams, Reading]]:
-        """Play each beam as soon as it can, without waiting for readings. A spoilt one is left out."""
+    def set_up(self) -> None:
+        """Measure whatever readings depend on."""
+        return
 
+    def use_cached_timing(self) -> None:
+        """In place of `set_up`, go by the bench's last run if it can. `confirm` must follow the readings."""
+        return
 
-@runtime_checkable
-class Remembers(Protocol):
-    def presume(self) -> None:
-        """Before `prepare`: go by the bench's last run, if it can. `verify` must follow the readings."""
+    def confirm_cached_timing(self) -> None:
+        """Measure the set-up now, and raise `SetUpChanged` unless it supports the readings so far."""
+        return
 
-    def bears_out(self, presumed: Mapping[str, float]) -> bool:
-        """After `prepare`: whether the bench is as an interrupted run had presumed."""
+    def drop_cached_timing(self) -> None:
+        """The readings that went by it have been rejected."""
+        return
 
+    def agrees_with(self, cached_timing: Mapping[str, float]) -> bool:
+        """Whether the measured tone and latency match those that an earlier run went by."""
+        return False
 
-class Rig(Reader, Protocol):
-    warnings: list[str]
-    is_coherent: bool  # its readings have a `field`; known once it is prepared
+    def confirm(self, best: Beams, weak_beams: list[Beams]) -> None:
+        """Raise unless the power follows a switch between `best` and one of the weak beams, in time."""
+        return
 
-    @property
-    def setup_readings(self) -> int: ...
-
-    @property
-    def restarts(self) -> int:
-        """How often it has had to set itself up, each time perhaps with another gain."""
-
-    def prepare(self) -> None:
-        """Whatever must be measured before the first reading."""
-
-    def new_scene(self) -> None:
-        """The receiver has been moved, so no earlier beam's level holds."""
-
-    def level(self, beam: Beams) -> Level:
-        """Set-up readings of one beam."""
-
-    def rejoin(self, references: list[Reference], *, whole_band: bool = False) -> None:
-        """Make the readings to come compare with those of an interrupted run, or warn, or start again.
-
-        With `whole_band`, that run counted a stream's noise at every frequency.
-        """
-
-    def verify(self, best: Beams, weak_beams: list[Beams], earlier_power: float | None) -> Level | None:
-        """Show that `best` beats one of the weak beams, or raise. None if the rig takes no extra readings."""
+    def require_fixed_gain(self, strong: Beams) -> None:
+        """Raise if automatic gain control is on. It takes a while, so a run asks only if the level moved."""
+        return
 
     def leave(self, beam: Beams) -> None:
-        """Leave this beam on the board."""
+        """Leave this beam on the board, and read it back."""
+        return
 
     def park(self) -> Parking | None:
         """Make the board safe after a fault or an interruption, and say how that went. None if no board."""
+        return None
+
+
+class BoardRig(Rig):
+    """A board, with a stream or a meter."""
+
+    def __init__(self, beamformer: Beamformer) -> None:
+        self._beamformer, self._board, self._note = beamformer, beamformer.board, beamformer.note
+        self._must_read_back = True  # the first beam, and the first after a fault
+
+    def leave(self, beam: Beams) -> None:
+        self._beamformer.keep_or_play(beam, verify=True)
+        self._beamformer.require_holding(beam)
+
+    def park(self) -> Parking:
+        return self._beamformer.park()
+
+
+class FunctionRig(Rig):
+    """A user's `measure=` function. It is called once a measurement, and otherwise only on resuming."""
+
+    checks_beams = False
+
+    def __init__(self, measure: Measure) -> None:
+        if not callable(measure):
+            raise InputError(
+                "measure= is not a function.", "Give one that takes weights and returns a power."
+            )
+        self._measure = measure
+
+    def read(self, beams: Beams, first: int = 0, *, careful: bool = False) -> Iterator[Reading]:
+        for weights in beams.weights:
+            called_s, own_copy = time.time(), weights.astype(complex)  # the user's function may change it
+            power = checked_power(self._measure(own_copy), "measure")
+            yield Reading(power, taken_s=(called_s + time.time()) / 2)
+
+    def repeat(self, beam: Beams) -> list[Reading]:
+        self._setup_readings += 4
+        return list(self.read(beam[[0] * 4]))
+
+
+def with_retakes(attempt: Callable[[int, bool], Iterable[Value]], note: Note) -> Iterator[tuple[Value, int]]:
+    """Each value, with the number of tries at it that an invalid reading ended.
+
+    `attempt(done, careful)` gives the values after the first `done`; `careful` says that the last try failed.
+    """
+    done = failures = 0
+    while True:
+        try:
+            for value in attempt(done, failures > 0):
+                yield value, failures
+                done, failures = done + 1, 0
+            return
+        except InvalidReading as reason:
+            failures += 1
+            note("retake", {"cause": str(reason)})
+            if failures >= _TRIES:
+                raise DeviceError(
+                    f"{reason} That happened in {failures} tries in a row.", reason.remedy
+                ) from None
+
+
+def retaking(action: Callable[[], Value], note: Note) -> Value:
+    """The same for one value."""
+    ((value, _),) = with_retakes(lambda *_: [action()], note)
+    return value
 
 
 def no_signal() -> SignalError:

@@ -2,27 +2,25 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from nfhil.api.choices import BoardChoice, MeterChoice, PositionerChoice, require_no_settings, with_simulation
+from nfhil.api.choices import BoardChoice, MeterChoice, PositionerChoice, require_no_settings, run_job
 from nfhil.bench.load import PathLike, load_bench
 from nfhil.bench.places import Place, position_of
 from nfhil.campaign import beams_to_scan
 from nfhil.campaign.experiment import Experiment
-from nfhil.campaign.jobs import campaign_job, new_manifold_path, strategies_of
 from nfhil.campaign.manifold_scan import ManifoldScan
 from nfhil.campaign.pattern_scan import PatternScan
+from nfhil.campaign.planning import campaign_spec, new_manifold_path
 from nfhil.campaign.route import Values
-from nfhil.campaign.tour import Campaign, Tour
 from nfhil.engine.equipment import Equipment
-from nfhil.engine.jobs import reopened
-from nfhil.engine.recorder import Observer
+from nfhil.engine.job import Observer
+from nfhil.engine.planning import resumed_spec, strategies_of
 from nfhil.errors import InputError
 from nfhil.store.plan import Kind
-from nfhil.store.run import read_table_result
-from nfhil.store.tables import ExperimentResult, ScanResult, TableResult
+from nfhil.store.tables import ExperimentResult, ScanResult
 from nfhil.strategies.protocol import Strategy
 from nfhil.strategies.registry import strategy_name
 
@@ -49,24 +47,56 @@ def scan(
     meter: MeterChoice = None,
     positioner: PositionerChoice = None,
 ) -> ScanResult:
-    """Measure a pattern at every pair of `angle_deg` and `range_m`, each numbers or "FROM:TO:STEP".
+    """Move the receiver to every pair of angle and range, and measure a pattern or each element's response.
 
-    The beam is focused `at` a place; or is a `layer` of the tree, or one `codeword` of that; or is the final
-    beam of a `run`. With `manifold`, each element's response is measured instead, in `budget` readings a
-    place, and written to that file.
+    Give one of `at`, `layer`, `run` and `manifold`.
+
+    Args:
+        bench: A TOML file, or a shipped bench's name.
+        angle_deg: The azimuths in degrees: one, a list, or "FROM:TO:STEP" with both ends included.
+        range_m: The ranges in metres, given in the same ways. Default: that of `at`, or the
+            positioner's only one.
+        at: Scan the beam that is focused on (azimuth, range) or (azimuth, elevation, range).
+        layer: Scan this layer of the tree, counted from 1.
+        codeword: Scan only this codeword of the layer, counted from 0.
+        run: Scan the final beam of the run in this folder.
+        manifold: Measure each element's response, into this new .csv, .npz or .mat file.
+        budget: The readings at each place, for `manifold`. Default: as for `calibrate`.
+        calibration: A file from `calibrate`, or a CSV or a folder of Touchstone files to import, in
+            place of the bench's.
+        codebook: A file from `nfhil design`, in place of the bench's.
+        seed: Seeds nfhil's choices and the simulated room, but not a live run's noise. Default: 0.
+        out: The run folder, which must be new or empty. Default: a new one under runs/.
+        simulate: Use the virtual bench. Nothing real is then opened or called.
+        resume: The folder of an interrupted run to finish, with its own settings. `bench` may then say
+            where the devices are now.
+        progress: Called as the run goes, with an object that has `stage`, `measurements`, `planned` and
+            `best_power`.
+        board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
+            or "module:Name".
+        meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
+        positioner: Your own `Positioner` in place of the bench's, given in the same ways.
+
+    Returns:
+        A row in `points` for each place and beam, and each beam's lobes in `beams`; with `manifold`,
+        `warnings`, `warning_codes` and `run_dir`.
+
+    Raises:
+        InputError: An argument or a file is wrong, or a place is beyond the limits. Nothing has moved.
+        DeviceError: A device failed, and retrying did not help.
+        SignalError: The power does not follow the beam.
+
+    Example:
+        >>> import nfhil
+        >>> nfhil.scan("lab64", at=(10, 2), angle_deg="9:11:1").beams[0]["peak_angle_deg"]
+        10.0
     """
     own = Equipment(board=board, meter=meter, positioner=positioner)
     choices = {"at": at, "layer": layer, "run": run, "manifold": manifold}
     if resume is not None:
-        given = {
-            "angle_deg": angle_deg,
-            "range_m": range_m,
-            "codeword": codeword,
-            "budget": budget,
-            "seed": seed,
-        }
-        require_no_settings(**choices, **given, calibration=calibration, codebook=codebook, out=out)
-        job = reopened(Path(resume), "scan", bench, own)
+        require_no_settings(**choices, angle_deg=angle_deg, range_m=range_m, codeword=codeword, budget=budget)
+        require_no_settings(seed=seed, calibration=calibration, codebook=codebook, out=out)
+        spec = resumed_spec(Path(resume), "scan", bench, own, simulate)
     else:
         if sum(choice is not None for choice in choices.values()) != 1:
             raise InputError(
@@ -80,22 +110,21 @@ def scan(
         loaded = load_bench(
             _named(bench), calibration, codebook, uncalibrated=is_raw, nominal=is_raw, drivers=own.drivers
         )
-        spec: dict[str, Any]
+        what: dict[str, Any]
         if at is not None:
-            spec = {"beams": beams_to_scan.focused_beam(loaded, at)}
+            what = {"beams": beams_to_scan.focused_beam(loaded, at)}
             range_m = position_of(at, loaded.array.geometry).range_m if range_m is None else range_m
         elif layer is not None:
-            spec = {"beams": beams_to_scan.codewords(loaded, layer, codeword)}
+            what = {"beams": beams_to_scan.codewords(loaded, layer, codeword)}
         elif run is not None:
-            spec = {"beams": beams_to_scan.final_beam(loaded, run)}
+            what = {"beams": beams_to_scan.final_beam(loaded, run)}
         else:
-            spec = {"manifold": new_manifold_path(manifold or "")}
+            what = {"manifold": new_manifold_path(manifold or "")}
         kind: Kind = "manifold" if is_raw else "scan"
-        job = campaign_job(
-            loaded, kind, angle_deg, range_m, out, simulate, spec, seed=seed or 0, budget=budget
+        spec = campaign_spec(
+            loaded, kind, angle_deg, range_m, out, simulate, what, seed=seed or 0, budget=budget
         )
-    campaign = (ManifoldScan if job.plan.strategy == "manifold" else PatternScan)(job)
-    return cast(ScanResult, _tour(campaign, own, progress))
+    return run_job(ManifoldScan(spec) if spec.plan.kind == "manifold" else PatternScan(spec), own, progress)
 
 
 def experiment(
@@ -117,42 +146,66 @@ def experiment(
     meter: MeterChoice = None,
     positioner: PositionerChoice = None,
 ) -> ExperimentResult:
-    """Train at every pair of `angle_deg` and `range_m`: with each strategy and `budget`, `repeats` times."""
+    """Move the receiver to every pair of angle and range, and train there with each strategy and budget.
+
+    Args:
+        bench: A TOML file, or a shipped bench's name.
+        strategies: Each as for `train`. Two of one name are numbered. Default: "hierarchical" and "adaptive".
+        angle_deg: The azimuths in degrees: one, a list, or "FROM:TO:STEP" with both ends included.
+        range_m: The ranges in metres, given in the same ways. Default: the positioner's only one.
+        budget: The most measurements for a training, or a list to try. Default: no limit.
+        repeats: The trainings of each kind at each place. Default: 1.
+        calibration: A file from `calibrate`, or a CSV or a folder of Touchstone files to import, in
+            place of the bench's.
+        codebook: A file from `nfhil design`, in place of the bench's.
+        seed: Seeds nfhil's choices and the simulated room, but not a live run's noise. Default: 0.
+        out: The run folder, which must be new or empty. Default: a new one under runs/.
+        simulate: Use the virtual bench. Nothing real is then opened or called.
+        resume: The folder of an interrupted run to finish, with its own settings. `bench` may then say
+            where the devices are now. Your own `strategies` must be given again.
+        progress: Called as the run goes, with an object that has `stage`, `measurements`, `planned` and
+            `best_power`.
+        board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
+            or "module:Name".
+        meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
+        positioner: Your own `Positioner` in place of the bench's, given in the same ways.
+
+    Returns:
+        A row in `results` for each training; with `warnings`, `warning_codes` and `run_dir`.
+
+    Raises:
+        InputError: An argument or a file is wrong, or a place is beyond the limits. Nothing has moved.
+        DeviceError: A device failed, and retrying did not help.
+        SignalError: The power does not follow the beam.
+
+    Example:
+        >>> import nfhil
+        >>> (row,) = nfhil.experiment("lab64", strategies=["adaptive"], angle_deg=10, range_m=2).results
+        >>> abs(row["angle_error_deg"]) < 0.5
+        True
+    """
     own = Equipment(board=board, meter=meter, positioner=positioner)
     strategies = strategies.split(",") if isinstance(strategies, str) else strategies
+    strategies = strategies and list(dict.fromkeys(strategies))
     if resume is not None:
-        given = {
-            "angle_deg": angle_deg,
-            "range_m": range_m,
-            "budget": budget,
-            "repeats": repeats,
-            "seed": seed,
-        }
-        require_no_settings(**given, calibration=calibration, codebook=codebook, out=out)
-        job = reopened(Path(resume), "experiment", bench, own)
+        require_no_settings(angle_deg=angle_deg, range_m=range_m, budget=budget, repeats=repeats)
+        require_no_settings(seed=seed, calibration=calibration, codebook=codebook, out=out)
+        spec = resumed_spec(Path(resume), "experiment", bench, own, simulate)
     else:
-        strategies = list(dict.fromkeys(strategies or ["hierarchical", "adaptive"]))
-        spec = {
+        strategies = strategies or ["hierarchical", "adaptive"]
+        what = {
             "strategies": list(map(strategy_name, strategies)),
+            "budgets": list(dict.fromkeys(np.ravel(np.array(budget, object)).tolist())),
             "repeats": 1 if repeats is None else repeats,
         }
-        spec["budgets"] = list(dict.fromkeys(np.ravel(np.array(budget, object)).tolist()))
         loaded = load_bench(_named(bench), calibration, codebook, drivers=own.drivers)
-        job = campaign_job(loaded, "experiment", angle_deg, range_m, out, simulate, spec, seed=seed or 0)
-    return cast(ExperimentResult, _tour(Experiment(job, strategies_of(job.plan, strategies)), own, progress))
+        spec = campaign_spec(loaded, "experiment", angle_deg, range_m, out, simulate, what, seed=seed or 0)
+    assert spec.plan.campaign is not None
+    found = strategies_of(spec.plan.campaign.strategies, strategies, "--strategies")
+    return run_job(Experiment(spec, found), own, progress)
 
 
 def _named(bench: PathLike | None) -> PathLike:
     if bench is None:
         raise InputError("The bench is missing.", "Name a bench file, or give --resume.")
     return bench
-
-
-def _tour(campaign: Campaign, own: Equipment, progress: Observer | None) -> TableResult:
-    job = campaign.job
-    if job.resumes and job.folder is not None and (finished := read_table_result(job.folder)):
-        finished.warnings.append("This run was already complete, so nothing was touched.")
-        return finished
-    if job.plan.source == "simulation":
-        own = with_simulation(own, job.bench, True, job.plan.seed, campaign.home)
-    return Tour(campaign, own, progress).run()

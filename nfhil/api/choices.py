@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 from nfhil.bench.load import Bench
 from nfhil.devices.interfaces import Board, Meter, Positioner
 from nfhil.engine.equipment import Equipment
+from nfhil.engine.job import Finished, Job, Observer
 from nfhil.errors import InputError
 from nfhil.model.geometry import Position
 from nfhil.sim.simulated_bench import SimulatedBench
+from nfhil.store.run import read_finished
+from nfhil.warning import RunWarning
 
 # An object, its class, the name of an installed driver, or "module:Name".
 BoardChoice = Board | Callable[[], Board] | str | None
@@ -25,6 +29,16 @@ def with_simulation(
     if own.drivers:
         raise InputError("A simulation has no use for a device of your own.", "Leave out one or the other.")
     return replace(own, simulation=SimulatedBench(bench, seed, at))
+
+
+def run_job(job: Job[Finished], own: Equipment, progress: Observer | None) -> Finished:
+    if job.spec.resumes and job.folder is not None and (finished := read_finished(job.folder)):
+        finished.warnings.append(str(RunWarning("already-complete")))
+        finished.warning_codes.append("already-complete")
+        return cast(Finished, finished)
+    if job.plan.source == "simulation":
+        own = with_simulation(own, job.bench, True, job.plan.seed, job.start_place)
+    return job.run(own, progress)
 
 
 def require_no_settings(**given: object) -> None:

@@ -5,18 +5,18 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from nfhil.acquire.function_rig import Measure
-from nfhil.api.choices import BoardChoice, MeterChoice, require_no_settings, with_simulation
+from nfhil.acquire.rig import Measure
+from nfhil.api.choices import BoardChoice, MeterChoice, require_no_settings, run_job, with_simulation
 from nfhil.bench.load import PathLike, load_bench
 from nfhil.bench.places import Place, position_of
 from nfhil.engine.equipment import Equipment
-from nfhil.engine.execute import SearchJob, execute
-from nfhil.engine.jobs import calibration_job, resumed_job, training_job
-from nfhil.engine.recorder import Observer
+from nfhil.engine.job import Observer
+from nfhil.engine.planning import new_spec, resumed_spec, strategies_of
+from nfhil.engine.search import Calibrating, Training
 from nfhil.engine.session import Session, open_session
 from nfhil.store.result import Result
-from nfhil.store.run import read_result
 from nfhil.strategies.protocol import Strategy
+from nfhil.strategies.registry import find_strategy, strategy_name
 
 DEFAULT_BENCH = "lab64"
 DEFAULT_STRATEGY = "hierarchical"
@@ -41,33 +41,65 @@ def train(
 ) -> Result:
     """Find the best beam, and leave it on the board.
 
-    `bench` is a TOML file or a shipped bench's name; the defaults are lab64, hierarchical and seed 0.
-    `board` and `meter` each take the place of one of the bench's devices.
-    `measure(weights)` takes the place of both: it gets realisable weights (N,), and returns
-    linear power on any scale, which `noise_power` shares. Such a call writes a run folder only if given
-    `out`, and with no clear signal it returns its best guess with the doubt in `warnings`.
-    `simulate` runs a real bench's settings against the virtual bench. `resume` finishes the run in that
-    folder; `bench` may then say where the devices are now.
+    Args:
+        bench: A TOML file, or a shipped bench's name. Default: "lab64", which is virtual.
+        strategy: A strategy's name, "module:function", or a generator function that takes a `Task`.
+            Default: "hierarchical".
+        budget: The most measurements to use. Default: as many as the strategy wants.
+        calibration: A file from `calibrate`, or a CSV or a folder of Touchstone files to import, in
+            place of the bench's.
+        codebook: A file from `nfhil design`, in place of the bench's.
+        seed: Seeds nfhil's choices and the simulated room, but not a live run's noise. Default: 0.
+        out: The run folder, which must be new or empty. Default: a new one under runs/; with `measure`, none.
+        measure: A function in place of both devices. It takes realisable weights, shape (N,), and returns
+            linear power on any scale. There is then no final check, so with no clear signal the
+            result is a guess, with a warning.
+        noise_power: The noise in one reading, linear and on the readings' scale. Default: estimated.
+        simulate: Use the virtual bench. Nothing real is then opened or called.
+        resume: The folder of an interrupted run to finish, with its own settings. `bench` may then say
+            where the devices are now. It also finishes a calibration.
+        progress: Called as the run goes, with an object that has `stage`, `measurements`, `planned` and
+            `best_power`.
+        board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
+            or "module:Name".
+        meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
+
+    Returns:
+        The beam, the receiver's place and any warnings.
+
+    Raises:
+        InputError: An argument or a file is wrong.
+        DeviceError: A device failed, and retrying did not help.
+        SignalError: The readings do not support a result.
+
+    Example:
+        >>> import nfhil
+        >>> result = nfhil.train(measure=lambda weights: abs(weights.sum()) ** 2)  # far off, straight ahead
+        >>> abs(result.estimate.angle_deg) < 0.1
+        True
     """
-    plan: dict[str, Any] = {"budget": budget, "noise_power": noise_power}
     own = Equipment(measure=measure, board=board, meter=meter)
+    plan: dict[str, Any] = {"budget": budget, "noise_power": noise_power}
     if resume is None:
         loaded = load_bench(
             DEFAULT_BENCH if bench is None else bench, calibration, codebook, drivers=own.drivers
         )
-        chosen = DEFAULT_STRATEGY if strategy is None else strategy
-        return _execute(
-            training_job(loaded, chosen, measure, out, simulate, seed=seed or 0, **plan), own, progress
+        strategy = DEFAULT_STRATEGY if strategy is None else strategy
+        found, plan = find_strategy(strategy), plan | {"strategy": strategy_name(strategy), "seed": seed or 0}
+        return run_job(
+            Training(new_spec(loaded, "train", out, simulate, measure, **plan), found), own, progress
         )
-    fixed = {**plan, "seed": seed, "calibration": calibration, "codebook": codebook, "out": out}
-    job = resumed_job(Path(resume), bench, strategy, own)
-    given = fixed | {"simulate": simulate or None}
+
+    spec = resumed_spec(Path(resume), "train", bench, own, simulate)
+    given = plan | {"seed": seed, "calibration": calibration, "codebook": codebook, "out": out}
     require_no_settings(
-        **{name: value for name, value in given.items() if value != getattr(job.plan, name, None)}
+        **{name: value for name, value in given.items() if value != getattr(spec.plan, name, None)}
     )
-    if finished := read_result(Path(resume)):
-        finished.warnings.append("This run was already complete, so the board was not touched.")
-    return finished or _execute(job, own, progress)
+    if spec.plan.kind == "calibration":
+        require_no_settings(strategy=None if strategy == "calibration" else strategy)
+        return run_job(Calibrating(spec), own, progress)
+    (found,) = strategies_of([spec.plan.strategy], None if strategy is None else [strategy], "--strategy")
+    return run_job(Training(spec, found), own, progress)
 
 
 def calibrate(
@@ -84,20 +116,49 @@ def calibrate(
     board: BoardChoice = None,
     meter: MeterChoice = None,
 ) -> Result:
-    """Learn each element's error with the receiver `at` a known spot, and write it to the file `out`.
+    """Learn each element's gain and phase error, with the receiver at a known place.
 
-    A fit that fails its check raises `SignalError`, and leaves any earlier file as it was.
+    Args:
+        bench: A TOML file, or a shipped bench's name.
+        at: The receiver's place: (azimuth, range) or (azimuth, elevation, range), in degrees and metres.
+        out: The calibration file to write. It may replace a calibration, and nothing else.
+        budget: The readings to use. Default: 8 an element, or at most 2 with a coherent meter.
+        seed: Seeds nfhil's choices and the simulated room, but not a live run's noise. Default: 0.
+        run_dir: The run folder. Default: a new one under runs/; with `measure`, none.
+        measure: A function in place of both devices. It takes realisable weights, shape (N,), and returns
+            linear power on any scale.
+        simulate: Use the virtual bench. Nothing real is then opened or called.
+        progress: Called as the run goes, with an object that has `stage`, `measurements`, `planned` and
+            `best_power`.
+        board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
+            or "module:Name".
+        meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
+
+    Returns:
+        The beam on that place, with what was found in `details`.
+
+    Raises:
+        InputError: An argument or a file is wrong.
+        DeviceError: A device failed, and retrying did not help.
+        SignalError: The fit failed its check. Any earlier file is left as it was.
+
+    Example:
+        >>> import numpy as np, nfhil
+        >>> errors = np.exp(1j * np.radians(np.resize([20, -20], 64)))
+        >>> power = lambda weights: abs(errors @ weights) ** 2
+        >>> result = nfhil.calibrate("lab64", at=(0, 1e4), out="cal.json", measure=power)
+        >>> [round(phase) for phase in result.details["phase_deg"][:2]]
+        [20, -20]
     """
     own = Equipment(measure=measure, board=board, meter=meter)
     loaded = load_bench(bench, uncalibrated=True, drivers=own.drivers)
-    job = calibration_job(loaded, at, out, measure, run_dir, simulate, seed=seed, budget=budget)
-    return _execute(job, own, progress)
-
-
-def _execute(job: SearchJob, own: Equipment, progress: Observer | None) -> Result:
-    if job.plan.source == "simulation":
-        own = with_simulation(own, job.bench, True, job.plan.seed, job.spot)
-    return execute(job, own, progress)
+    spot = position_of(at, loaded.array.geometry)
+    plan = {
+        "at": [spot.angle_deg, spot.elevation_deg, spot.range_m],
+        "calibration_out": str(Path(out).absolute()),
+    }
+    spec = new_spec(loaded, "calibration", run_dir, simulate, measure, seed=seed, budget=budget, **plan)
+    return run_job(Calibrating(spec), own, progress)
 
 
 def compare(
@@ -116,9 +177,39 @@ def compare(
     rf_chains: int | Sequence[int] | None = None,
     speed_m_s: float | Sequence[float] | None = None,
 ) -> list[dict[str, Any]]:
-    """A Monte Carlo study in simulation: a row for each strategy at each combination of the swept values.
+    """Compare strategies in a Monte Carlo study. All meet the same simulated users.
 
     It runs on joblib, so `joblib.parallel_config(backend="dask")` around the call sends it to a cluster.
+    Each argument from `snr_db` on takes one value, or a list to sweep.
+
+    Args:
+        bench: A TOML file, or a shipped bench's name.
+        strategies: Each as for `train`; or "time-delay", "track", or the bound "perfect".
+        trials: The users for each row.
+        seed: Seeds the users and the strategies' choices.
+        calibration: A file from `calibrate`, or a CSV or a folder of Touchstone files to import, in
+            place of the bench's.
+        known_noise: Tell the strategies the noise power.
+        jobs: Worker processes. Default: one for every core.
+        snr_db: The SNR before beamforming, in dB. Default: the bench's.
+        distance_m: The users' range in metres. Default: anywhere in the region.
+        budget: The most measurements for every strategy. Default: no limit.
+        bits: Phase bits. Default: the bench's.
+        rf_chains: RF chains. Default: the bench's.
+        speed_m_s: The users' speed in m/s. "track" follows them, and the rest retrain. Default: still.
+
+    Returns:
+        A row for each strategy at each combination of the swept values, with the mean `measurements`, `gain`
+        and `rate` in bit/s/Hz, and 95% confidence intervals.
+
+    Raises:
+        InputError: An argument or a file is wrong.
+
+    Example:
+        >>> import nfhil
+        >>> (row,) = nfhil.compare("lab64", strategies=["hierarchical"], trials=3, jobs=1)
+        >>> row["gain"] > 0.9
+        True
     """
     from nfhil.study.compare import run_study
     from nfhil.study.settings import Condition, study_of
@@ -140,7 +231,30 @@ def open_bench(
 ) -> AbstractContextManager[Session]:
     """Open the devices for a `with` block. An exception in it parks the board; otherwise the beam stays.
 
-    `seed` or `at` places a simulated receiver.
+    Args:
+        bench: A TOML file, or a shipped bench's name.
+        calibration: A file from `calibrate`, or a CSV or a folder of Touchstone files to import, in
+            place of the bench's.
+        simulate: Use the virtual bench. Nothing real is then opened or called.
+        seed: Places the simulated receiver, unless `at` does.
+        at: The simulated receiver's place: (azimuth, range) or (azimuth, elevation, range), in degrees and
+            metres.
+        board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
+            or "module:Name".
+        meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
+
+    Returns:
+        A context manager that gives a `Session`.
+
+    Raises:
+        InputError: An argument or a file is wrong.
+        DeviceError: A device could not be opened.
+
+    Example:
+        >>> import nfhil
+        >>> with nfhil.open_bench("lab64") as session:
+        ...     session.steer((20, 2)).shape
+        (64,)
     """
     own = Equipment(board=board, meter=meter)
     loaded = load_bench(bench, calibration, drivers=own.drivers)

@@ -35,6 +35,7 @@ from nfhil.files.settings import read_toml, validate
 from nfhil.model.grid import Region
 from nfhil.model.manifold import Manifold
 from nfhil.strategies.protocol import Task
+from nfhil.warning import RunWarning
 
 PathLike = str | os.PathLike[str]
 
@@ -60,11 +61,11 @@ class Bench:
     def codebook(self) -> Tree | None:
         return read_codebook(self.codebook_path, self.array, self.region) if self.codebook_path else None
 
-    def real_use_warnings(self) -> list[str]:
-        """What is doubtful about using this bench on real devices."""
+    def real_use_warnings(self) -> list[RunWarning]:
+        """What speaks against using this bench on real devices."""
         if self.calibration is None or not self.calibration.simulated or self.settings.simulation.served:
             return []
-        return ["The calibration was made in simulation, so it does not describe a real array."]
+        return [RunWarning("simulated-calibration")]
 
     @property
     def verify(self) -> Literal["never", "ends", "always"]:

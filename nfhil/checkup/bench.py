@@ -4,29 +4,25 @@ import time
 from contextlib import ExitStack
 
 from nfhil.acquire.beamformer import Beamformer
-from nfhil.acquire.meter.meter_rig import MeterRig
+from nfhil.acquire.meter_rig import MeterRig
 from nfhil.bench.load import Bench
 from nfhil.checkup import board, loop, meter, stream
 from nfhil.checkup.findings import Finding, Findings
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.interrupts import interruptible, undisturbed
+from nfhil.engine.ledger import Ledger
 from nfhil.engine.opening import open_beamformer, open_meter, open_positioner, open_receiver, stream_rig
 
 
 def check_bench(bench: Bench, equipment: Equipment) -> list[Finding]:
-    has_meter = bench.settings.meter is not None
+    meter_settings = bench.settings.meter
     has_positioner = bench.settings.positioner is not None
+    reader, positioner_step = meter if meter_settings else stream, ["positioner"] * has_positioner
     findings = Findings(
-        (
-            *board.STEPS,
-            *(meter if has_meter else stream).STEPS,
-            *loop.STEPS,
-            *["positioner"] * has_positioner,
-            "parking",
-        )
+        (*board.STEPS, *reader.STEPS, *loop.STEPS, *positioner_step, "parking"), Ledger(bench.array)
     )
     with interruptible(), ExitStack() as opened:
-        receiver = None if has_meter else opened.enter_context(open_receiver(bench))
+        receiver = None if meter_settings else opened.enter_context(open_receiver(bench))
         opened_s = time.perf_counter()
         with findings.starting_at(board.STEPS[0]):
             beamformer = opened.enter_context(open_beamformer(bench, equipment, findings.note))
@@ -36,16 +32,16 @@ def check_bench(bench: Bench, equipment: Equipment) -> list[Finding]:
             with findings.starting_at(stream.STEPS[0]):
                 stream.check_radio(receiver, opened_s, findings)
                 if not findings.has_failed:
-                    rig = stream_rig(bench, equipment, beamformer, receiver, findings.note)
-                    loop.check_levels(bench, rig, stream.check_signal(rig, round_trip_s, findings), findings)
-        else:
+                    rig = findings.ledger.rig = stream_rig(bench, equipment, beamformer, receiver)
+                    loop.check_levels(bench, stream.check_signal(rig, round_trip_s, findings), findings)
+        elif meter_settings is not None:
             with findings.starting_at(meter.STEPS[0]):
                 driver = opened.enter_context(open_meter(bench, equipment, findings.note))
                 reading_s = meter.check_meter(driver, findings)
                 if not findings.has_failed:
-                    meter_rig = MeterRig(bench, beamformer, driver, findings.note)
-                    meter.check_signal(meter_rig, findings)
-                    loop.check_levels(bench, meter_rig, loop.Cost(round_trip_s + reading_s), findings)
+                    findings.ledger.rig = MeterRig(beamformer, driver, meter_settings.settle_s)
+                    meter.check_signal(findings)
+                    loop.check_levels(bench, loop.Cost(round_trip_s + reading_s), findings)
         if has_positioner:
             with (
                 findings.starting_at("positioner"),

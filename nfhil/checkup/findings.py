@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from nfhil.engine.ledger import Ledger
 from nfhil.errors import DeviceError, SignalError
 
 Status = Literal["ok", "warning", "failed", "skipped"]
@@ -19,7 +20,8 @@ class Finding:
 
 
 class Findings:
-    def __init__(self, steps: Sequence[str]) -> None:
+    def __init__(self, steps: Sequence[str], ledger: Ledger) -> None:
+        self.ledger = ledger
         self._steps, self._step = steps, steps[0]
         self._found: dict[str, Finding] = {}
         self._events: list[tuple[str, dict[str, Any]]] = []
@@ -27,6 +29,7 @@ class Findings:
     def note(self, kind: str, fields: dict[str, Any]) -> None:
         """In place of a journal."""
         self._events.append((kind, fields))
+        self.ledger.note(kind, fields)
 
     def noted(self, wanted: str) -> list[dict[str, Any]]:
         return [fields for kind, fields in self._events if kind == wanted]

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nfhil.acquire.device_rig import CLIPPING, DeviceRig
 from nfhil.acquire.rig import decibels
 from nfhil.bench.load import Bench
 from nfhil.checkup.findings import Findings
@@ -20,16 +19,17 @@ class Cost(NamedTuple):
     batch_s: float = 0.0  # the wait for a batch's last samples
 
 
-def check_levels(bench: Bench, rig: DeviceRig, cost: Cost, findings: Findings) -> None:
-    assert rig.pair is not None
-    strong, weak = map(rig.level, rig.pair)
+def check_levels(bench: Bench, cost: Cost, findings: Findings) -> None:
+    ledger = findings.ledger
+    assert ledger.rig.pair is not None
+    strong, weak = map(ledger.level, ledger.rig.pair)
     scatter_db = 20 * np.log10(1 + strong.spread / max(strong.power, 1e-300) ** 0.5)
     floor = f"At most {decibels(weak.power):.1f} dB. A wide beam's readings scatter by {scatter_db:.2f} dB."
     if strong.power < 2 * weak.power or scatter_db > 1:
         findings.add(floor, "warning", "Raise the signal, or average for longer.")
     else:
         findings.add(floor)
-    if CLIPPING in rig.warnings:
+    if any(warning.code == "clipping" for warning in ledger.warnings):
         raise SignalError("The receiver clips.", "Lower its gain, or the signal.")
     level = f"on a wide beam at {decibels(strong.power):.1f} dB; a focused one will be stronger."
     receiver = bench.settings.receiver

@@ -3,7 +3,6 @@
 import statistics
 import time
 
-from nfhil.acquire.meter.meter_rig import MeterRig
 from nfhil.acquire.rig import decibels, no_signal
 from nfhil.checkup.findings import Findings
 from nfhil.devices.meters.driver import MeterDriver
@@ -23,16 +22,17 @@ def check_meter(meter: MeterDriver, findings: Findings) -> float:
     return statistics.median(times_s)
 
 
-def check_signal(rig: MeterRig, findings: Findings) -> None:
+def check_signal(findings: Findings) -> None:
+    rig = findings.ledger.rig
     try:
-        rig.prepare()
+        findings.ledger.prepare()
     except SignalError as error:
         if "stale" in error.cause:
             findings.blame("fresh readings")
         raise
     if rig.pair is None:
         raise no_signal()
-    strong, weak = map(rig.level, rig.pair)
+    strong, weak = map(findings.ledger.level, rig.pair)
     findings.add(
         f"A strong and a weak beam differ by {decibels(strong.power) - decibels(weak.power):.1f} dB."
     )

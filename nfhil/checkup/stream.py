@@ -2,7 +2,6 @@
 
 import time
 
-from nfhil.acquire.device_rig import CLIPPING
 from nfhil.acquire.rig import decibels, no_signal
 from nfhil.acquire.stream.stream_rig import StreamRig
 from nfhil.checkup.findings import Findings
@@ -33,7 +32,7 @@ def check_radio(receiver: Receiver, opened_s: float, findings: Findings) -> None
 
 def check_signal(rig: StreamRig, round_trip_s: float, findings: Findings) -> Cost:
     try:
-        rig.prepare()
+        findings.ledger.prepare()
     except SignalError as error:
         for clue, step in (("guard_s", "delay"), ("AGC", "fixed gain")):
             if clue in error.cause:
@@ -44,10 +43,10 @@ def check_signal(rig: StreamRig, round_trip_s: float, findings: Findings) -> Cos
     timing = rig.timekeeper.found.timing
     contrast_db = decibels(timing.high_power) - decibels(timing.low_power)
     findings.add(f"A strong and a weak beam differ by {contrast_db:.1f} dB.")
-    doubts = [warning for warning in rig.warnings if warning != CLIPPING]
+    remedies = [str(warning) for warning in findings.ledger.warnings if warning.code != "clipping"]
     if rig.signal.tone_hz is not None and abs(rig.signal.tone_hz) < rig.signal.blocking.bin_hz:
-        doubts.append("The radio's DC offset adds to a tone at 0 Hz: tune the radio a little to one side.")
-    findings.add(rig.signal.words(), "warning" if doubts else "ok", " ".join(doubts))
+        remedies.append("The radio's DC offset adds to a tone at 0 Hz: tune the radio a little to one side.")
+    findings.add(rig.signal.words(), "warning" if remedies else "ok", " ".join(remedies))
     findings.add(
         f"Samples show a new beam {1000 * timing.guard_s:.1f} ms after its acknowledgement, at most."
     )

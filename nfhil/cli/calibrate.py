@@ -8,6 +8,7 @@ from nfhil.cli.output import Output, command, facts, warn
 from nfhil.cli.progress import watching_run
 from nfhil.cli.watch import watched
 from nfhil.errors import InputError
+from nfhil.warning import warning_fields
 
 
 def calibrate(
@@ -78,6 +79,6 @@ def _import(output: Output, name: str, source: Path, at: str | None, out: Path) 
     spot = None if at is None else position_of(at, bench.array.geometry)
     content = import_calibration(source, bench.array, bench.identity, spot).model_dump()
     write_json(out, content)
-    path, warnings = str(out.absolute()), list(map(str, error_warnings(content)))
-    output.result({"calibration": path, "warnings": warnings}, facts({"Calibration": path}))
-    warn(warnings)
+    path, warned = str(out.absolute()), warning_fields(error_warnings(content))
+    output.result({"calibration": path, **warned}, facts({"Calibration": path}))
+    warn(warned["warnings"])

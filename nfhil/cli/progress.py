@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from nfhil.cli.output import say
 
 if TYPE_CHECKING:
-    from nfhil.engine.recorder import Observer, Progress
+    from nfhil.engine.job import Observer, Progress
 
 Show = Callable[[str, int, int | None, str], None]  # stage, done, total, remark
 

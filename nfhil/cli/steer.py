@@ -25,6 +25,7 @@ def steer(
         from nfhil.engine.equipment import Equipment
         from nfhil.report.wording import describe_place
         from nfhil.store.records import pairs
+        from nfhil.warning import warning_fields
 
         own = Equipment(board=board)
         loaded = load_bench(bench, calibration, drivers=own.drivers)
@@ -42,9 +43,7 @@ def steer(
         if truth is not None:
             lines["Simulated loss"] = f"{loss_db:.2f} dB against the best possible beam there"
         content = {"at": vars(place), "quantization_loss_db": shortfall_db, "loss_db": loss_db}
-        warnings = [] if truth else loaded.real_use_warnings()
+        warned = warning_fields([] if truth else loaded.real_use_warnings())
         codes = loaded.array.plain_codes(beam.codes)[0].tolist()
-        output.result(
-            {**content, "warnings": warnings, "codes": codes, "digital": pairs(beam.digital[0])}, facts(lines)
-        )
-        warn(warnings)
+        output.result({**content, **warned, "codes": codes, "digital": pairs(beam.digital[0])}, facts(lines))
+        warn(warned["warnings"])

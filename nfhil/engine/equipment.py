@@ -4,8 +4,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from nfhil.acquire.function_rig import Measure
-from nfhil.acquire.rig import Rig
+from nfhil.acquire.rig import Measure, Rig
 from nfhil.bench.load import Bench
 from nfhil.devices.interfaces import Positioner
 from nfhil.errors import InputError

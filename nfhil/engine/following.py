@@ -6,13 +6,14 @@ The rig asks for each beam when it needs one, and readings come when they come.
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from nfhil.acquire.rig import Reading, Streams
+from nfhil.acquire.rig import Reading, Rig
 from nfhil.codebook.beams import Beams
+from nfhil.engine.ledger import Ledger
 from nfhil.strategies.protocol import Aim, Moment, TimedReading, Tracker
 
 
 def follow(
-    tracker: Tracker, rig: Streams, on_aim: Callable[[Aim, float], bool]
+    tracker: Tracker, rig: Ledger | Rig, on_aim: Callable[[Aim, float], bool]
 ) -> Iterator[tuple[Aim, Reading]]:
     """`on_aim` is told of each aim and its time, and says whether to go on."""
     readings: list[TimedReading] = []
@@ -28,7 +29,7 @@ def follow(
             aim = tracker.send(moment)
 
     for beam, reading in rig.stream(beams()):
-        while in_flight[0][0].beam is not beam:  # a fault spoilt that one
+        while in_flight[0][0].beam is not beam:  # its reading was invalid
             in_flight.popleft()
         aim, asked_s = in_flight.popleft()
         readings.append(TimedReading(beam, reading.power, asked_s, reading.taken_s or asked_s))

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from types import FrameType
 
 from nfhil.acquire.beamformer import Parking
+from nfhil.devices.positioners.driver import PositionerDriver
 
 _ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 
@@ -36,13 +37,16 @@ def undisturbed() -> Iterator[None]:
 
 
 @contextmanager
-def parking_on_error(park: Callable[[], Parking | None]) -> Iterator[None]:
-    """Any exception parks the board, and gets a note of how that went."""
+def made_safe_on_error(
+    park: Callable[[], Parking | None], positioner: PositionerDriver | None = None
+) -> Iterator[None]:
+    """Any exception holds the motion and then parks the board, and gets a note of how each went."""
     try:
         yield
     except BaseException as error:
         with undisturbed():
-            parking = park()
-        if parking is not None:
-            error.add_note(parking.words)
+            if positioner is not None and (holding := positioner.hold()):
+                error.add_note(holding)
+            if parking := park():
+                error.add_note(parking.words)
         raise

@@ -6,10 +6,9 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from typing import Any, Protocol, TypeVar
 
 from nfhil.acquire.beamformer import Beamformer
-from nfhil.acquire.function_rig import FunctionRig
-from nfhil.acquire.meter.meter_rig import MeterRig
-from nfhil.acquire.rig import Rig
-from nfhil.acquire.stream.remembering_rig import RememberingRig
+from nfhil.acquire.meter_rig import MeterRig
+from nfhil.acquire.rig import FunctionRig, Rig
+from nfhil.acquire.stream.cached_timing import CachingRig
 from nfhil.acquire.stream.stream_rig import StreamRig
 from nfhil.bench.calibration_file import require_mapped
 from nfhil.bench.load import Bench
@@ -69,20 +68,18 @@ def open_rig(bench: Bench, equipment: Equipment, note: Note) -> Iterator[Rig]:
                 receiver = opened.enter_context(open_receiver(bench))  # first, to settle while a board boots
                 note("radio", {"snapshot": receiver.snapshot()})
                 beamformer = opened.enter_context(open_beamformer(bench, equipment, note))
-                yield stream_rig(bench, equipment, beamformer, receiver, note)
+                yield stream_rig(bench, equipment, beamformer, receiver)
             else:
                 beamformer = opened.enter_context(open_beamformer(bench, equipment, note))
-                yield MeterRig(
-                    bench, beamformer, opened.enter_context(open_meter(bench, equipment, note)), note
-                )
+                meter = opened.enter_context(open_meter(bench, equipment, note))
+                yield MeterRig(beamformer, meter, bench.settings.meter.settle_s)
 
 
-def stream_rig(
-    bench: Bench, equipment: Equipment, beamformer: Beamformer, receiver: Receiver, note: Note
-) -> StreamRig:
-    """Virtual devices that are served for one run alone are not worth remembering."""
-    kind = RememberingRig if equipment.simulation is None else StreamRig
-    return kind(bench, beamformer, receiver, receiver.settings, note)
+def stream_rig(bench: Bench, equipment: Equipment, beamformer: Beamformer, receiver: Receiver) -> StreamRig:
+    if equipment.simulation is not None:  # its devices are served for this run alone
+        return StreamRig(beamformer, receiver, receiver.settings)
+    devices = bench.settings.model_dump(include={"board", "receiver", "digital"})
+    return CachingRig(beamformer, receiver, receiver.settings, repr((bench.identity, devices)))
 
 
 @contextmanager
@@ -114,7 +111,9 @@ def open_beamformer(bench: Bench, equipment: Equipment, note: Note) -> Iterator[
             send_digital = opened.enter_context(
                 closing(WeightSender(digital.address, bench.array.chains))
             ).send
-        yield Beamformer(board, note, bench.verify != "never", send_digital)
+        yield Beamformer(
+            board, bench.array, bench.region, note, bench.verify, send_digital, route == "combine"
+        )
 
 
 @contextmanager

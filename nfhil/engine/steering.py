@@ -9,7 +9,7 @@ from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.devices.interfaces import unrecorded
 from nfhil.engine.equipment import Equipment
-from nfhil.engine.interrupts import interruptible, parking_on_error
+from nfhil.engine.interrupts import interruptible, made_safe_on_error
 from nfhil.engine.opening import open_beamformer, reachable
 from nfhil.model.geometry import Position
 
@@ -22,7 +22,7 @@ def steer(bench: Bench, equipment: Equipment, at: Position) -> Beams:
         interruptible(),
         reachable(bench, equipment) as bench,
         open_beamformer(bench, equipment, unrecorded) as beamformer,
-        parking_on_error(beamformer.park),
+        made_safe_on_error(beamformer.park),
     ):
         beamformer.play(beam, verify=True)
     return beam

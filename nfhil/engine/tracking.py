@@ -4,18 +4,16 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-from nfhil.acquire.rig import Reading, Rig, Streams, decibels, no_signal
-from nfhil.engine.equipment import Equipment
+from nfhil.acquire.rig import Reading, decibels, no_signal
 from nfhil.engine.following import follow
-from nfhil.engine.recorder import Observer, Progress, Recorder
-from nfhil.engine.running import Job, Running
+from nfhil.engine.job import Job, JobSpec
+from nfhil.engine.ledger import Ledger
 from nfhil.errors import SignalError
-from nfhil.store import folder as folders
-from nfhil.store.journal import read_events
 from nfhil.store.tables import Row, TrackResult
 from nfhil.strategies.protocol import Aim
 from nfhil.strategies.runner import one_thread
 from nfhil.strategies.tracker import tracking
+from nfhil.warning import RunWarning
 
 _ROW_EVERY_S, _SYNC_EVERY_S = 0.05, 5.0
 _FINDING_S, _FINDING_READINGS = 15.0, 400  # it gives up only once both are spent
@@ -25,11 +23,11 @@ _NULL_SHARE = 0.25  # of the last reading
 _MOST_ROWS = 20_000  # in the result; the journal has them all
 
 
-class Tracking:
-    def __init__(self, job: Job, equipment: Equipment, observer: Observer | None) -> None:
-        self._job, self._simulation, self._observer = job, equipment.simulation, observer
-        self._recorder = Recorder(None)
-        self._running = Running(job, equipment, self._recorder)
+class Tracking(Job[TrackResult]):
+    can_start_again = False  # the receiver has moved on
+
+    def __init__(self, spec: JobSpec) -> None:
+        super().__init__(spec, Ledger(spec.bench.array, chooses_references=False))
         self._began_s = self._found_s = math.inf
         self._row_s = self._synced_s = -math.inf
         self._elapsed_s, self._rows, self._poor_rows = 0.0, 0, 0
@@ -38,67 +36,50 @@ class Tracking:
         self._aim: Aim  # the latest
         self._true_gain = [0.0, 0]  # in simulation: the sum, and the count
 
-    def run(self) -> TrackResult:
-        return self._running.run(self._measure, self._result)
-
-    def _measure(self, rig: Rig) -> list[str]:
-        assert isinstance(rig, Streams)
-        self._tell("finding the signal")
-        rig.prepare()
+    def measure(self) -> None:
+        ledger = self.ledger
         try:
             with one_thread():
-                for aim, reading in follow(
-                    tracking(self._job.bench.task(self._job.plan.seed)), rig, self._on_aim
-                ):
+                for aim, reading in follow(tracking(self.bench.task(self.plan.seed)), ledger, self._on_aim):
                     self._on_reading(aim, reading)
             if self._aim.state == "locked":
-                self._final_check(rig)
+                self._final_check()
         except KeyboardInterrupt:
-            if self._job.plan.seconds is not None or not self._rows:
+            if self.plan.seconds is not None or not self._rows:
                 raise
-            parking = rig.park()
-            if parking is not None and not parking.is_done:
-                self._recorder.warnings.append(parking.words)
+            if (parking := ledger.rig.park()) and not parking.is_done:
+                ledger.warn(RunWarning("not-parked", cause=parking.words))
         if self._outage is not None:
-            self._recorder.warnings.append(
-                "It ended in an outage, so the last beam may not be on the receiver. If that was in view, "
-                "see what `nfhil check` says of the devices."
-            )
+            ledger.warn(RunWarning("ended-in-outage"))
             self._end_outage(self._aim.state)
         if self._poor_rows > _POOR_SHARE * self._rows:
-            self._recorder.warnings.append(
-                f"The model did not fit the readings for {self._poor_rows / self._rows:.0%} of the time, so "
-                f"the beam may have been on a sidelobe or a reflection. Check [region], and calibrate the "
-                f"array."
-            )
-        real_use = [] if self._simulation else self._job.bench.real_use_warnings()
-        return [*self._recorder.warnings, *rig.warnings, *real_use]
+            ledger.warn(RunWarning("track-misfit", share=self._poor_rows / self._rows))
 
-    def _final_check(self, rig: Rig) -> None:
+    def _final_check(self) -> None:
         """A board that has frozen, or a meter that has turned stale, looks like a receiver that keeps still.
 
-        The receiver moves on meanwhile, so it gets the long check only if one reading of a null is in doubt.
+        The receiver moves on meanwhile, so it gets the long check only if one reading of a null is high.
         """
         beam = self._aim.focused or self._aim.beam
-        null = self._job.bench.array.null_beam(beam)
-        (reading,) = rig.read(null, self._recorder.count)
+        null = self.bench.array.null_beam(beam)
+        (reading,) = self.ledger.read_unrecorded(null)
         if reading.power > _NULL_SHARE * (self._power or 0):
-            rig.verify(beam, [null], None)
-        rig.leave(beam)
+            self.ledger.verify(beam, [null])
+        self.ledger.leave(beam)
 
     def _on_reading(self, aim: Aim, reading: Reading) -> None:
-        self._recorder.record(aim.beam, aim.state, reading)
+        self.ledger.record(aim.state, aim.beam, reading)
         self._power = reading.power
-        if self._simulation is not None and self._rows:
-            self._true_gain[0] += 10 ** (-self._simulation.loss_db(self._aim.beam.weights[0]) / 10)
+        if self.equipment.simulation is not None and self._rows:
+            self._true_gain[0] += 10 ** (-self.equipment.simulation.loss_db(self._aim.beam.weights[0]) / 10)
             self._true_gain[1] += 1
 
     def _on_aim(self, aim: Aim, now_s: float) -> bool:
         self._began_s, self._aim = min(self._began_s, now_s), aim
         if aim.state == "finding":
-            if now_s > self._began_s + _FINDING_S and self._recorder.count > _FINDING_READINGS:
-                raise _not_found(reading_s=(now_s - self._began_s) / self._recorder.count)
-            self._tell("finding the receiver")
+            if now_s > self._began_s + _FINDING_S and self.ledger.count > _FINDING_READINGS:
+                raise _not_found(reading_s=(now_s - self._began_s) / self.ledger.count)
+            self.announce("finding the receiver")
             return True
         self._found_s = min(self._found_s, now_s)
         if aim.state != "locked" and self._outage is None:
@@ -109,44 +90,40 @@ class Tracking:
         if now_s >= self._row_s + _ROW_EVERY_S:
             self._row_s, self._rows = now_s, self._rows + 1
             self._poor_rows += aim.fits_poorly
-            self._recorder.note(
-                "step", {"number": self._rows, "readings": self._recorder.count, "rows": [self._row(aim)]}
+            self.ledger.note(
+                "step", {"number": self._rows, "readings": self.ledger.count, "rows": [self._row(aim)]}
             )
-            self._tell(aim.state)
+            self.announce(aim.state)
         if now_s >= self._synced_s + _SYNC_EVERY_S:
             self._synced_s = now_s
-            self._recorder.sync()
-        return self._elapsed_s < (self._job.plan.seconds or math.inf)
+            self.ledger.journal.sync()
+        return self._elapsed_s < (self.plan.seconds or math.inf)
 
     def _row(self, aim: Aim) -> Row:
         """In an outage the place is unknown, and so is left empty."""
         names = ("angle_deg", "elevation_deg", "range_m", "angle_std_deg", "range_std_m")
         place = {name: aim.estimate and asdict(aim.estimate)[name] for name in names}
-        if not self._job.bench.array.geometry.knows_range:
+        if not self.bench.array.geometry.knows_range:
             place |= {"range_m": None, "range_std_m": None}
         row = {"time_s": self._elapsed_s, **place, "power_db": decibels(self._power or 0)}
-        if self._simulation is not None:
-            row |= {f"true_{name}": value for name, value in vars(self._simulation.position).items()}
+        if self.equipment.simulation is not None:
+            row |= {f"true_{name}": value for name, value in vars(self.equipment.simulation.position).items()}
         return {name: value and round(value, 4) for name, value in row.items()} | {"state": aim.state}
 
     def _end_outage(self, kind: str | None) -> None:
         assert self._outage is not None
         since_s, self._outage = self._outage, None
-        self._recorder.note("outage", {"kind": kind, "time_s": since_s, "seconds": self._elapsed_s - since_s})
+        self.ledger.note("outage", {"kind": kind, "time_s": since_s, "seconds": self._elapsed_s - since_s})
 
-    def _tell(self, stage: str) -> None:
-        if self._observer is not None:
-            seconds = self._job.plan.seconds
-            self._observer(
-                Progress(stage, int(self._elapsed_s), math.ceil(seconds) if seconds else None, self._power)
-            )
+    def progress(self) -> tuple[int, int | None, float | None]:
+        return int(self._elapsed_s), math.ceil(self.plan.seconds) if self.plan.seconds else None, self._power
 
-    def _result(self, warnings: list[str]) -> TrackResult:
-        folder, stride = self._running.folder, self._rows // _MOST_ROWS + 1
+    def result(self) -> TrackResult:
+        folder, stride = self.folder, self._rows // _MOST_ROWS + 1
         assert folder is not None
         path: list[Row] = []
         outages: list[dict[str, Any]] = []
-        for event in read_events(folder / folders.JOURNAL):
+        for event in self.ledger.journal.events():
             if event["event"] == "step" and event["number"] % stride == 0:
                 path += event["rows"]
             elif event["event"] == "outage":
@@ -155,10 +132,10 @@ class Tracking:
         return TrackResult(
             path=path,
             outages=outages,
-            readings=self._recorder.count,
+            readings=self.ledger.count,
             true_gain=total / count if count else None,
-            warnings=[*warnings, *self._recorder.unclosed],
             run_dir=folder,
+            **self.warning_fields(),
         )
 
 

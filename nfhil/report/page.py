@@ -23,7 +23,8 @@ from nfhil.report.wording import describe_place, describe_result, describe_table
 from nfhil.store import folder as folders
 from nfhil.store.journal import read_events
 from nfhil.store.records import Record, read_records
-from nfhil.store.run import Run, load_run, read_table_result
+from nfhil.store.run import Run, load_run, read_finished
+from nfhil.store.tables import TableResult
 
 _HEADLINES = {
     "done": "Finished",
@@ -32,9 +33,9 @@ _HEADLINES = {
     "unfinished": "Cut short, or still running: there is no result yet",
 }
 _SOURCES = {"devices": "the bench's devices", "simulation": "simulation", "function": "a measure= function"}
-_ACTIVITIES = {"verification": "final check", "end": "final check"}
+_ACTIVITIES = dict.fromkeys(("verification", "verified", "end"), "final check")
 _ACTIVITIES |= dict.fromkeys(
-    ("timing", "signal", "phase", "reference", "rescale", "overflow", "drift"), "set-up"
+    ("timing", "signal", "phase", "reference", "rescale", "overflow", "drift", "segment", "anchor"), "set-up"
 )
 _UNTIMED = ("resume", "board", "radio", "meter", "positioner")
 
@@ -42,7 +43,8 @@ _UNTIMED = ("resume", "board", "radio", "meter", "positioner")
 def write_report(folder: Path, plot_formats: list[str]) -> list[Path]:
     """The page, and then each plot as a file in each of the formats."""
     run, bench = load_run(folder), load_bench(folder / folders.BENCH)
-    table, result = read_table_result(run.folder), run.result
+    finished = read_finished(run.folder)
+    table = finished if isinstance(finished, TableResult) else None
     if folders.read_plan(folder).command == "train":
         plots, outcome = _search_content(run, bench)
     else:
@@ -58,7 +60,7 @@ def write_report(folder: Path, plot_formats: list[str]) -> list[Path]:
         cause=ending.get("cause") if run.status == "failed" else None,
         outcome=outcome,
         summary=summary_rows(table) if table else [],
-        warnings=done.warnings if (done := result or table) else ending.get("warnings", []),
+        warnings=finished.warnings if finished else ending.get("warnings", []),
         faults=faults,
         plots=plots,
         is_calibrated=any(plot.name == "calibration" for plot in plots),
@@ -103,7 +105,7 @@ def _beam_plots(run: Run, bench: Bench, readings: list[Shown], strongest: Record
     estimate = Position(aim.angle_deg, aim.range_m or math.inf, aim.elevation_deg) if aim else None
     beam = "The final beam" if result else "The strongest beam so far"
     plots = []
-    if run.info["at"] is None:  # a calibration's beam makes sense only with the errors that it found
+    if run.info["kind"] == "train":  # a calibration's beam makes sense only with the errors that it found
         figure = pattern_figure(array, bench.region, weights, estimate, result.truth if result else None)
         plots.append(Plot("pattern", beam, "Computed from its weights for free space, not measured.", figure))
     if layers := layers_figure(readings):
@@ -140,7 +142,7 @@ def _seconds_by_activity(folder: Path) -> dict[str, float]:
     last = None
     for event in read_events(folder / folders.JOURNAL):
         kind, moment = event["event"], event.get("time")
-        if kind in ("skipped", "step", "outage"):
+        if kind in ("skipped", "step", "outage", "warning"):
             continue
         if isinstance(moment, float) and last is not None and kind not in _UNTIMED:
             activity = (

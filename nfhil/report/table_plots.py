@@ -14,7 +14,7 @@ def table_plots(run: Run, bench: Bench) -> list[Plot]:
     if not run.rows:
         return []
     plots = {"scan": _scan, "manifold": _manifold, "experiment": _experiment, "track": _track}[
-        run.info["strategy"]
+        run.info["kind"]
     ](run, bench)
     if references := [event for event in run.events if event["event"] == "drift"]:
         plots.append(

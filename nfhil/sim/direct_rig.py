@@ -6,8 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nfhil.acquire.function_rig import RigWithoutDevices
-from nfhil.acquire.rig import Level, Reading, no_better
+from nfhil.acquire.rig import Level, Reading, Rig, no_better
 from nfhil.codebook.beams import Beams
 from nfhil.sim.channel import Channel
 from nfhil.sim.lab import noise_source
@@ -19,17 +18,16 @@ _REPEATS = 16
 READING_S = 0.025  # of the simulated clock, which runs as fast as it can
 
 
-class DirectRig(RigWithoutDevices):
+class DirectRig(Rig):
     """One noisy sample for each reading."""
 
     def __init__(self, channel: Channel, seed: int, walk: Walk | None = None, delay_s: float = 0.0) -> None:
-        super().__init__()
         self._walk, self._delay_s, self._now_s = walk, delay_s, 0.0
         self.readings = 0
         self.channel, self._seed = channel, seed
         self._setup_noise = noise_source(seed, 1, 1)
 
-    def read(self, beams: Beams, first: int) -> Iterator[Reading]:
+    def read(self, beams: Beams, first: int = 0, *, careful: bool = False) -> Iterator[Reading]:
         # Each reading has its own noise, so that a resumed run repeats an unbroken one.
         for number, weights in enumerate(beams.weights, first):
             self._take_one()
@@ -39,7 +37,7 @@ class DirectRig(RigWithoutDevices):
     def clock(self) -> float:
         return self._now_s
 
-    def stream(self, beams: Iterator[Beams]) -> Iterator[tuple[Beams, Reading]]:
+    def stream(self, beams: Iterator[Beams], *, careful: bool = False) -> Iterator[tuple[Beams, Reading]]:
         noise, in_flight = noise_source(self._seed, 3), deque[tuple[float, Beams, Reading]]()
         for beam in beams:
             self._take_one()
@@ -57,14 +55,15 @@ class DirectRig(RigWithoutDevices):
         if self._walk is not None:
             self.channel = self._walk.channel(self._now_s)
 
-    def level(self, beam: Beams) -> Level:
-        self.setup_readings += _REPEATS
-        return Level.of(self.channel.read(np.repeat(beam.weights, _REPEATS, axis=0), self._setup_noise))
+    def repeat(self, beam: Beams) -> list[Reading]:
+        self._setup_readings += _REPEATS
+        powers = self.channel.read(np.repeat(beam.weights, _REPEATS, axis=0), self._setup_noise)
+        return list(map(Reading, powers.tolist()))
 
-    def verify(self, best: Beams, weak_beams: list[Beams], earlier_power: float | None) -> Level:
-        high = self.level(best)
-        for low in map(self.level, weak_beams):
+    def confirm(self, best: Beams, weak_beams: list[Beams]) -> None:
+        high = Level.of(self.repeat(best))
+        for low in (Level.of(self.repeat(weak)) for weak in weak_beams):
             error = math.hypot(high.spread, low.spread) / math.sqrt(_REPEATS)
             if math.sqrt(high.power) - math.sqrt(low.power) > 5 * error:
-                return high
+                return
         raise no_better()

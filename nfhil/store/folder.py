@@ -93,8 +93,8 @@ def read_plan(folder: Path) -> Plan:
 
 def resume_command(folder: Path, bench: Bench, plan: Plan) -> str | None:
     """A run folder may not choose what code is run, so the user's own must be named again."""
-    if plan.command == "track":
-        return None  # the receiver has moved on
+    if plan.kind == "track" or plan.source == "function":
+        return None  # the receiver has moved on, or only Python can go on
     names = {
         "strategy": plan.strategy,
         "strategies": ",".join(plan.campaign.strategies) if plan.campaign else "",

@@ -4,9 +4,9 @@ import platform
 from datetime import datetime
 from functools import cache
 from importlib.metadata import version
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, get_args
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from nfhil import limits
 from nfhil.files.settings import Index, Positive, Section
@@ -28,7 +28,8 @@ def current_versions() -> dict[str, str]:
     }
 
 
-Kind = Literal["scan", "manifold", "experiment", "track"]  # in place of a strategy's name
+Kind = Literal["train", "calibration", "scan", "manifold", "experiment", "track"]
+_COMMANDS = {"calibration": "train", "manifold": "scan"}
 _Budget = Annotated[int, Field(ge=1, le=limits.MEASUREMENTS)]
 
 
@@ -50,9 +51,10 @@ class CampaignPlan(Section):
 
 class Plan(Section):
     format: Literal["nfhil-run"] = "nfhil-run"
-    version: Literal[1, 2] = 2
+    version: Literal[1, 2, 3] = 3
+    kind: Kind
     bench: str
-    strategy: str
+    strategy: str  # for a training; otherwise the kind again
     source: Literal["devices", "simulation", "function"]
     seed: Index
     budget: _Budget | None = None
@@ -64,9 +66,17 @@ class Plan(Section):
     started: str = Field(default_factory=now)
     versions: dict[str, str] = Field(default_factory=current_versions)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_kind(cls, content: Any) -> Any:
+        """Before version 3, any kind but a training had its name in place of a strategy's."""
+        if not isinstance(content, dict) or "kind" in content:
+            return content
+        return content | {
+            "kind": content["strategy"] if content.get("strategy") in get_args(Kind) else "train"
+        }
+
     @property
     def command(self) -> str:
         """The command that resumes it."""
-        if self.campaign is not None:
-            return "experiment" if self.strategy == "experiment" else "scan"
-        return "track" if self.strategy == "track" else "train"
+        return _COMMANDS.get(self.kind, self.kind)

@@ -15,25 +15,52 @@ from nfhil.store.records import from_pairs, pairs
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """The best beam, and what is known about it."""
+    """The best beam, and what is known about it.
+
+    Attributes:
+        strategy: The strategy's name, or "calibration".
+        measurements: The readings that the search took.
+        setup_readings: Those for the set-up and the checks, which are not part of `measurements`.
+        power: The beam's reading: linear, on the receiver's own scale. None if it was never read.
+        estimate: Where the receiver seems to be. None if the readings support no place.
+        warnings: Reasons to distrust the result, in words.
+        weights: The multipliers that the hardware forms: complex, shape (N,).
+        codes: The shifter states, shape (N,); or (chains in use, N) on a fully connected array.
+        digital: The complex weight of each RF chain in use.
+        run_dir: The run folder. None if none was kept.
+        truth: In simulation, where the receiver is; otherwise None.
+        loss_db: In simulation, the loss against the best beam that the array can form; otherwise None.
+        seconds: The time spent on each activity.
+        details: `model_fits`; a surface's direct path as `constant_path_db`; a calibration's findings; and
+            `power_is_estimated` if, with `measure=`, the budget left no reading for the final beam.
+        warning_codes: The stable code of each of `warnings`, for a script to test.
+
+    Example:
+        >>> import nfhil
+        >>> result = nfhil.train(measure=lambda weights: 1.0)
+        >>> result.weights.shape, result.warning_codes
+        ((64,), ['no-signal'])
+    """
 
     strategy: str
     measurements: int
-    setup_readings: int  # for the delay and the final check; not part of `measurements`
-    power: float | None  # linear, on the receiver's own scale; None if the beam was never read
+    setup_readings: int
+    power: float | None
     estimate: Estimate | None
     warnings: list[str]
-    weights: Complexes = field(repr=False)  # (N,), as the hardware forms them
-    codes: Integers = field(repr=False)  # (N,), or (chains in use, N) on a fully connected array
-    digital: Complexes = field(repr=False)  # one for each chain in use
+    weights: Complexes = field(repr=False)
+    codes: Integers = field(repr=False)
+    digital: Complexes = field(repr=False)
     run_dir: Path | None = None
-    truth: Position | None = None  # in simulation only, as is `loss_db`
-    loss_db: float | None = None  # against the best beam that the array can form
+    truth: Position | None = None
+    loss_db: float | None = None
     seconds: dict[str, float] = field(default_factory=dict, repr=False)
     details: dict[str, Any] = field(default_factory=dict, repr=False)
+    warning_codes: list[str] = field(default_factory=list, repr=False)
 
     @property
     def power_db(self) -> float | None:
+        """`power` in dB."""
         return None if self.power is None else decibels(self.power)
 
     def to_json(self) -> dict[str, Any]:
@@ -47,10 +74,11 @@ class Result:
         }
 
 
-def result_from_json(content: dict[str, Any], run_dir: Path) -> Result:
+def result_from_json(content: dict[str, Any]) -> Result:
+    """The inverse of `Result.to_json`."""
     fields = {name: value for name, value in content.items() if name in Result.__dataclass_fields__}
     fields["estimate"] = content["estimate"] and Estimate(**content["estimate"])
     fields["truth"] = content["truth"] and Position(**content["truth"])
     fields["weights"], fields["digital"] = from_pairs(content["weights"]), from_pairs(content["digital"])
-    fields["codes"], fields["run_dir"] = np.array(content["codes"]), run_dir
+    fields["codes"] = np.array(content["codes"])
     return Result(**fields)

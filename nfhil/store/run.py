@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,49 +18,67 @@ from nfhil.store.journal import damaged, read_events
 from nfhil.store.records import Record, read_records
 from nfhil.store.result import Result, result_from_json
 from nfhil.store.tables import RESULT_KINDS, Row, TableResult, finished_steps, rows_of
+from nfhil.warning import UNCODED
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A run folder's content. The arrays have one row for each measurement.
+    """A run folder's content, made by `load_run`. The arrays have one row for each of M measurements.
 
     A run that is still going is seen as it was when it was loaded.
+
+    Attributes:
+        folder: Where it lies.
+        status: "done", "failed", "interrupted", or "unfinished" if it was killed or is still going.
+        result: That of a finished training or calibration; otherwise None.
+        info: What it was asked to do, from run.json.
+        events: All of the journal but the readings.
+
+    Example:
+        >>> import nfhil
+        >>> _ = nfhil.train(measure=lambda weights: abs(weights.sum()) ** 2, budget=20, out="run")
+        >>> run = nfhil.load_run("run")
+        >>> run.weights.shape == (len(run.powers), 64)
+        True
     """
 
     folder: Path
-    status: str  # "done", "failed", "interrupted", or "unfinished" if it was killed or is still going
+    status: str
     result: Result | None
-    info: dict[str, Any] = field(repr=False)  # run.json
-    events: list[dict[str, Any]] = field(repr=False)  # all of the journal but the readings
+    info: dict[str, Any] = field(repr=False)
+    events: list[dict[str, Any]] = field(repr=False)
     _bench: Bench = field(repr=False)
     _journal_bytes: int | None = field(default=None, repr=False)  # when it was loaded
 
     @cached_property
     def powers(self) -> Reals:
+        """Linear, on the receiver's own scale, shape (M,)."""
         return np.array([record.reading.power for record in self._records()])
 
     @cached_property
     def times_s(self) -> Reals:
-        """When each reading's samples were taken, in seconds since 1970."""
+        """When each reading's samples were taken, in seconds since 1970, shape (M,)."""
         return np.array([record.reading.taken_s for record in self._records()])
 
     @cached_property
     def fields(self) -> Complexes:
-        """The complex readings of a coherent meter; NaN for any other."""
+        """The complex readings of a coherent meter; NaN for any other. Shape (M,)."""
         return np.array([field_of(record) for record in self._records()], complex)
 
     @cached_property
     def stages(self) -> list[str]:
+        """The stage of the job that took each reading."""
         return [record.stage for record in self._records()]
 
     @cached_property
     def weights(self) -> Complexes:
+        """The multipliers that the hardware formed: complex, shape (M, N)."""
         rows = [record.beam.weights[0] for record in self._records()]
         return np.array(rows, complex).reshape(-1, self._bench.array.elements)
 
     @cached_property
     def codes(self) -> Integers:
-        """Shape (M, N), or (M, chains in use, N) on a fully connected array."""
+        """The shifter states, shape (M, N); or (M, chains in use, N) on a fully connected array."""
         return stacked_codes(self._records(), self._bench.array)
 
     @cached_property
@@ -72,7 +90,15 @@ class Run:
             raise damaged(self.folder / folders.JOURNAL, "a step") from None
 
     def export(self, path: PathLike, *, readings: bool = False) -> None:
-        """Write .csv, .mat or .npz: the `rows`; or the measurements, if asked for or there are no rows."""
+        """Write the run for a spreadsheet, MATLAB or NumPy.
+
+        Args:
+            path: A .csv, .mat or .npz file.
+            readings: Write the measurements, even if the run has `rows`.
+
+        Raises:
+            InputError: The suffix is another, or the file cannot be written.
+        """
         if self.rows and not readings:
             export_rows(Path(path), self.rows)
             return
@@ -83,11 +109,27 @@ class Run:
 
 
 def load_run(folder: PathLike) -> Run:
-    """Read a run folder, also one whose run was cut short."""
+    """Read a run folder, also one whose run was cut short or is still going.
+
+    Args:
+        folder: The folder that a run printed, or its result's `run_dir`.
+
+    Returns:
+        Its content as it is now.
+
+    Raises:
+        InputError: It is no run folder, is damaged, or is from a later nfhil.
+
+    Example:
+        >>> import nfhil
+        >>> _ = nfhil.train(measure=lambda weights: abs(weights.sum()) ** 2, out="run")
+        >>> nfhil.load_run("run").status
+        'done'
+    """
     folder = Path(folder).absolute()
     plan = folders.read_plan(folder)
     is_done = (folder / folders.RESULT).exists()  # before the journal's size: a run writes it last
-    result = read_result(folder) if is_done and plan.command == "train" else None
+    result = cast(Result, read_finished(folder)) if is_done and plan.command == "train" else None
     journal = folder / folders.JOURNAL
     size = journal.stat().st_size if journal.exists() else 0
     events = [event for event in read_events(journal, size) if event["event"] != "reading"]
@@ -96,22 +138,15 @@ def load_run(folder: PathLike) -> Run:
     return Run(folder, status, result, plan.model_dump(), events, load_bench(folder / folders.BENCH), size)
 
 
-def read_result(folder: Path) -> Result | None:
-    path = folder / folders.RESULT
-    try:
-        return result_from_json(read_json(path), folder.absolute()) if path.exists() else None
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"{path} is damaged.", "Delete it; `nfhil train --resume` makes it again.") from None
-
-
-def read_table_result(folder: Path) -> TableResult | None:
+def read_finished(folder: Path) -> Result | TableResult | None:
+    """The result of any kind of run. None if it has not finished."""
     path, command = folder / folders.RESULT, folders.read_plan(folder).command
-    if command not in RESULT_KINDS or not path.exists():
+    if not path.exists():
         return None
     try:
         content: dict[str, Any] = read_json(path) | {"run_dir": folder.absolute()}
-        return RESULT_KINDS[command](**content)
-    except TypeError:
-        raise InputError(
-            f"{path} is damaged.", "Delete it: the journal holds all that was measured."
-        ) from None
+        content.setdefault("warning_codes", [UNCODED] * len(content["warnings"]))
+        return RESULT_KINDS[command](**content) if command in RESULT_KINDS else result_from_json(content)
+    except (KeyError, TypeError, ValueError):
+        remedy = "Delete it: the journal holds all that was measured, and resuming makes it again."
+        raise InputError(f"{path} is damaged.", remedy) from None

@@ -8,37 +8,72 @@ from pathlib import Path
 from typing import Any
 
 from nfhil.store.journal import Event
+from nfhil.warning import UNCODED
 
 Row = dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
 class TableResult:
+    """A result that is a table. Each row is a dict.
+
+    Attributes:
+        warnings: Reasons to distrust it, in words.
+        warning_codes: The stable code of each of `warnings`, for a script to test.
+        run_dir: The run folder.
+    """
+
     warnings: list[str]
+    warning_codes: list[str] = field(default_factory=list, repr=False)
     run_dir: Path
 
     def to_json(self) -> dict[str, Any]:
+        """What `--json` prints."""
         return asdict(self) | {"run_dir": str(self.run_dir)}
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScanResult(TableResult):
-    points: list[Row] = field(repr=False)  # one for each place and beam
-    beams: list[Row]  # each one's peak, width and sidelobe, as measured and as designed
-    manifold: str | None = None  # the file that was written
+    """What `scan` gives.
+
+    Attributes:
+        points: A row for each place and beam, with `power_db`, `gain_db` and `designed_db`.
+        beams: Each beam's peak, width and sidelobe, as measured and as designed.
+        manifold: The file that was written, if the scan measured each element.
+    """
+
+    points: list[Row] = field(repr=False)
+    beams: list[Row]
+    manifold: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class ExperimentResult(TableResult):
-    results: list[Row] = field(repr=False)  # one for each training
+    """What `experiment` gives.
+
+    Attributes:
+        results: A row for each training, with its beam's power, its errors in place and its warnings.
+    """
+
+    results: list[Row] = field(repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
 class TrackResult(TableResult):
-    path: list[Row] = field(repr=False)  # about 20 a second
+    """What `track` gives.
+
+    Attributes:
+        path: About 20 rows a second: `time_s`, `angle_deg`, `elevation_deg`, `range_m`, their deviations,
+            `power_db` and `state`. In an outage the place is None. A long path is thinned to 20,000 rows.
+        outages: Each one's `time_s`, `seconds` and `kind`, which is "blocked" or "lost".
+        readings: How many were taken.
+        true_gain: In simulation, the mean gain against the best beam at each moment; otherwise None.
+    """
+
+    path: list[Row] = field(repr=False)
     outages: list[Row]
     readings: int
-    true_gain: float | None = None  # in simulation: the mean, against the best beam at each moment
+    true_gain: float | None = None
 
 
 RESULT_KINDS: dict[str, type[TableResult]] = {
@@ -54,7 +89,7 @@ def finished_steps(events: Iterable[Event]) -> list[Event]:
     for event in events:
         if event["event"] == "step":
             steps.append(event)
-        elif event["event"] == "rewind":
+        elif event["event"] == "rewind" or (event.get("readings_void") and "n" in event):
             steps = [step for step in steps if step["readings"] <= event["n"]]
     return steps
 
@@ -66,10 +101,11 @@ def rows_of(steps: Iterable[Event]) -> list[Row]:
 
 
 def _with_rates(trainings: list[Row]) -> list[Row]:
-    """Each training's own few readings give the noise so roughly that it would pass for a difference in
-    rate."""
+    """With the noise pooled: each training's own is so rough that it would pass for a difference in rate."""
     noise_db = 10 * math.log10(statistics.mean(10 ** (row["noise_db"] / 10) for row in trainings))
     return [
-        row | {"noise_db": noise_db, "rate": math.log2(1 + 10 ** ((row["power_db"] - noise_db) / 10))}
+        row
+        | {"warning_codes": row.get("warning_codes", UNCODED if row["warning"] else "")}
+        | {"noise_db": noise_db, "rate": math.log2(1 + 10 ** ((row["power_db"] - noise_db) / 10))}
         for row in trainings
     ]

@@ -35,6 +35,10 @@ def find_strategy(name: str | Strategy) -> Strategy:
     return name if callable(name) else _STRATEGIES.find_or_import(name)
 
 
+def is_shipped(name: str) -> bool:
+    return name in _STRATEGIES.shipped()
+
+
 def strategy_name(strategy: str | Strategy) -> str:
     if isinstance(strategy, str):
         return strategy

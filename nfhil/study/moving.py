@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from nfhil.acquire.rig import Streams
 from nfhil.bench.load import Bench
 from nfhil.engine.following import follow
 from nfhil.model.types import Complexes, Reals
@@ -38,7 +37,7 @@ def walk_with(
     return np.array([rig.readings / rig.clock(), *np.mean(scores, axis=0)])
 
 
-def _tracked(bench: Bench, rig: Streams, seed: int, end_s: float) -> list[tuple[float, Complexes]]:
+def _tracked(bench: Bench, rig: DirectRig, seed: int, end_s: float) -> list[tuple[float, Complexes]]:
     beams: list[tuple[float, Complexes]] = []
 
     def note(aim: Aim, now_s: float) -> bool:

@@ -77,7 +77,7 @@ class RunView:
             weights = from_pairs(result["weights"])
             state |= {"stage": "final beam", "estimate": result["estimate"], "power_db": result["power_db"]}
         else:
-            state |= self._tracked(at) if self._plan.strategy == "track" else {"estimate": self._fitted(at)}
+            state |= self._tracked(at) if self._plan.kind == "track" else {"estimate": self._fitted(at)}
         phases = {
             "columns": self._bench.array.geometry.columns,
             "deg": np.angle(weights, deg=True).round().tolist(),
@@ -115,7 +115,7 @@ class RunView:
         """A strategy does not journal its belief, so one path is fitted here to the search so far."""
         starts, array, region = self._tail.search_starts, self._bench.array, self._bench.region
         first = starts[bisect.bisect_left(starts, at) - 1]
-        if at - first < 6 or self._plan.at is not None or self._plan.strategy in ("scan", "manifold"):
+        if at - first < 6 or self._plan.kind not in ("train", "experiment"):
             return None
         events, evidence = self._tail.readings(first, at, (at - first) // _FITTED_READINGS + 1), Evidence()
         strongest = first + int(np.argmax(self._tail.powers[first:at]))

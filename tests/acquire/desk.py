@@ -9,11 +9,13 @@ import time
 import numpy as np
 
 from nfhil.acquire.beamformer import Beamformer
-from nfhil.acquire.meter.meter_rig import MeterRig
-from nfhil.acquire.stream.remembering_rig import RememberingRig
+from nfhil.acquire.meter_rig import MeterRig
+from nfhil.acquire.stream.cached_timing import CachingRig
 from nfhil.devices.boards.driver import Latch
 from nfhil.devices.interfaces import Blocks, LateSamples, Span, StreamStatus
 from nfhil.devices.meters.driver import MeterDriver
+from nfhil.engine.ledger import Ledger
+from nfhil.strategies.protocol import Probes
 from tests.support import RADIO, small_bench, spherical_wave
 
 RATE_HZ, WIRE_S, WINDOW_S = 32_000, 0.016, 0.005
@@ -28,7 +30,7 @@ class Desk:
         self.now_s, self.delay_s, self.gain, self.tone_hz, self.noise = 1000.0, 0.02, 1.0, 6400, 1e-4
         self.wave, self.lateness_s, self.epoch, self.slips_s = WAVE, 0.0, 0, ()
         self.faults, self.played, self.read_backs, self.is_reset = 0, 0, 0, False
-        self.flowgraph_s, self.codes = 0.0, None
+        self.flowgraph_s, self.codes, self.journal, self.agc_s = 0.0, None, None, None
         self.clock_offset_s = 5.0  # from the index to the host's clock
         self.queue_s = 0.0  # before a command reaches the board
         self.slowness_s = 0.0  # before its reply is heard
@@ -43,19 +45,29 @@ class Desk:
         assert self.now_s < 1200, "it waits for ever"
         self.now_s += seconds
 
-    def stream_rig(self, tables=None, **receiver):
+    def with_stream(self, tables=None, may_use_cache=False, **receiver):
+        """A ledger on a stream rig."""
         self.bench = small_bench(receiver=RADIO | {"sample_rate_hz": RATE_HZ} | receiver, **tables or {})
         to_flowgraph = (lambda weights: None) if self.bench.route == "flowgraph" else None
-        beamformer = Beamformer(self, self._note, self.bench.verify != "never", to_flowgraph)
-        return RememberingRig(self.bench, beamformer, self, self.bench.settings.receiver, self._note)
+        ledger, beamformer = self._ledger(to_flowgraph, may_use_cache)
+        ledger.rig = CachingRig(beamformer, self, self.bench.settings.receiver, "desk")
+        return ledger
 
-    def meter_rig(self, to_flowgraph=None, **meter):
-        self.bench = small_bench(meter={"profile": "keysight-pna", "port": "x"} | meter)
-        beamformer = Beamformer(self, self._note, send_digital=to_flowgraph)
-        return MeterRig(self.bench, beamformer, MeterDriver(self, combines=False), self._note)
+    def with_meter(self, to_flowgraph=None, settle_s=0):
+        self.bench = small_bench()
+        ledger, beamformer = self._ledger(to_flowgraph, False)
+        ledger.rig = MeterRig(beamformer, MeterDriver(self, combines=False), settle_s)
+        return ledger
 
-    def _note(self, kind, fields):
-        self.notes.append((kind, fields))
+    def _ledger(self, to_flowgraph, may_use_cache):
+        """It resumes from `journal`, if that is set and exists."""
+        bench, ledger = self.bench, Ledger(self.bench.array, may_use_cache=may_use_cache)
+        write = ledger.journal.write
+        ledger.journal.write = lambda kind, fields: self.notes.append((kind, fields)) or write(kind, fields)
+        if self.journal:
+            ledger.journal.open(self.journal, "resume", {})
+            ledger.restore()
+        return ledger, Beamformer(self, bench.array, bench.region, ledger.note, bench.verify, to_flowgraph)
 
     def noted(self, kind):
         return [fields for each, fields in self.notes if each == kind]
@@ -94,12 +106,16 @@ class Desk:
         self.read_backs, self.asked_s = self.read_backs + verify, self.now_s
         return not self._owns_up()
 
-    def _samples(self, dates_s):
+    def _samples(self, times_s):
         fields = (self.gain * np.array(self._weights) @ self.wave)[
-            np.searchsorted(self._since_s, dates_s, side="right") - 1
+            np.searchsorted(self._since_s, times_s, side="right") - 1
         ]
-        noise = self._rng.normal(size=(*dates_s.shape, 2)) @ [1, 1j] * self.noise
-        return (fields * np.exp(2j * np.pi * self.tone_hz * dates_s) + noise)[..., None]
+        if self.agc_s:  # after each change, half of it in dB creeps back
+            latest = np.searchsorted(self._since_s, times_s, side="right") - 1
+            settled = 1 - np.exp((np.array(self._since_s)[latest] - times_s) / self.agc_s)
+            fields = fields * np.maximum(abs(fields) / 0.1, 0.1) ** (-settled / 2)
+        noise = self._rng.normal(size=(*times_s.shape, 2)) @ [1, 1j] * self.noise
+        return (fields * np.exp(2j * np.pi * self.tone_hz * times_s) + noise)[..., None]
 
     def read_power(self):
         self.now_s += 0.003
@@ -116,12 +132,12 @@ class Desk:
         return
 
     def span(self, start_s, length_s, end_by_s=math.inf):
-        """Late messages may hold samples that are newer than their dates by as much."""
+        """Late messages may hold samples that are newer than their timestamps by as much."""
         self.now_s = max(self.now_s, start_s + length_s)
         if (end_s := start_s + length_s + self.lateness_s) > end_by_s:
             raise LateSamples("The samples came too unevenly to be dated.")
-        dates_s = start_s + self.lateness_s + np.arange(round(length_s * RATE_HZ)) / RATE_HZ
-        return Span(self._samples(dates_s), end_s, self.lateness_s)
+        times_s = start_s + self.lateness_s + np.arange(round(length_s * RATE_HZ)) / RATE_HZ
+        return Span(self._samples(times_s), end_s, self.lateness_s)
 
     def span_if_complete(self, start_s, length_s, end_by_s):
         is_complete = start_s + length_s <= min(self.now_s, end_by_s - self.lateness_s)
@@ -129,21 +145,26 @@ class Desk:
 
     def blocks(self, start_s, step_s, count, items):
         self.now_s = max(self.now_s, start_s + count * step_s)
-        dates_s = start_s + step_s * np.arange(count)[:, None] + np.arange(items) / RATE_HZ
-        return Blocks(self._samples(dates_s), np.ones(count, bool), np.zeros(count))
+        times_s = start_s + step_s * np.arange(count)[:, None] + np.arange(items) / RATE_HZ
+        return Blocks(self._samples(times_s), np.ones(count, bool), np.zeros(count))
 
     def probes(self, count=12):
         """Strong and weak by turns, so that a few samples of a neighbour show."""
         shake = np.random.default_rng(1).normal(size=(count, 16)) * np.resize([0.3, 3], count)[:, None]
         return self.bench.array.realise(WAVE.conj() * np.exp(1j * shake))
 
-    def read_rightly(self, rig, count=12):
+    def read(self, ledger, beams):
+        records = []
+        ledger.read(Probes(beams, "test"), records.append)
+        return [record.reading for record in records]
+
+    def read_rightly(self, ledger, count=12):
         beams = self.probes(count)
-        readings = list(rig.read(beams))
+        readings = self.read(ledger, beams)
         errors = np.sqrt([reading.power for reading in readings]) - abs(beams.weights @ WAVE)
         assert abs(errors).max() < 1e-3
         return readings
 
-    def verify(self, rig, earlier_power=None):
+    def verify(self, ledger, earlier_power=None):
         best = self.bench.array.realise(WAVE.conj())
-        return rig.verify(best, [self.bench.array.null_beam(best)], earlier_power)
+        return ledger.verify(best, [self.bench.array.null_beam(best)], earlier_power)

@@ -208,7 +208,7 @@ def test_a_newer_format_and_a_damaged_line_are_named():
     JOURNAL.write_text(JOURNAL.read_text().replace('"n":3,', '"n":3,,'))
     with pytest.raises(nfhil.InputError, match="line 5"):
         nfhil.load_run("run")
-    Path("run/run.json").write_text('{"version": 3}')
+    Path("run/run.json").write_text('{"version": 4}')
     with pytest.raises(nfhil.InputError, match="Upgrade nfhil"):
         nfhil.load_run("run")
 
@@ -222,15 +222,16 @@ def test_a_newer_format_and_a_damaged_line_are_named():
 def test_a_journal_cut_anywhere_keeps_its_whole_lines_and_takes_more(entries, share):
     path = Path("journal")
     path.unlink(missing_ok=True)
-    with closing(Journal(path)) as journal:
+    with closing(Journal()) as journal:
+        journal.open(path, "note", {"a": "first"})
         for entry in entries:
             journal.write("note", entry)
     kept = path.read_bytes()[: int(share * path.stat().st_size)]
     path.write_bytes(kept)
-    with closing(Journal(path)) as journal:
-        journal.write("note", {"a": "last"})
+    with closing(Journal()) as journal:
+        journal.open(path, "note", {"a": "last"})
     found = [{key: event[key] for key in event.keys() - {"event", "time"}} for event in read_events(path)]
-    assert found == [*entries[: kept.count(b"\n")], {"a": "last"}]
+    assert found == [*[{"a": "first"}, *entries][: kept.count(b"\n")], {"a": "last"}]
 
 
 def test_a_damaged_journal_gives_only_our_own_error():

@@ -8,18 +8,18 @@ from numpy.lib.stride_tricks import sliding_window_view
 from nfhil.acquire.stream.switching import Recording
 from nfhil.model.types import Integers, Reals
 
-_LEAST_SAG_DB = 0.6
+_LEAST_DROOP_DB = 0.6
 
 
-def sags(recording: Recording) -> bool:
+def has_agc_droop(recording: Recording) -> bool:
     """For two beams by turns. It sees time constants up to about three times their dwell."""
     powers = recording.trace(recording.spectra.sum(axis=1)).amplitudes ** 2
     shortest = int((recording.released - recording.acknowledged).min())
     widths = [width for width in (2, 8, 32, 128, 512) if width <= max(shortest / 5, 2)]
-    return any(_sags_after(recording, powers, width) for width in widths)
+    return any(_droops_after(recording, powers, width) for width in widths)
 
 
-def _sags_after(recording: Recording, powers: Reals, width: int) -> bool:
+def _droops_after(recording: Recording, powers: Reals, width: int) -> bool:
     """Whether `width` early steps of each beam lie further from the beam before than its late ones."""
     total = np.concatenate([[0], np.cumsum(powers)])
 
@@ -41,16 +41,16 @@ def _sags_after(recording: Recording, powers: Reals, width: int) -> bool:
     late, late_size = edges + delay + (0.7 * held).astype(int), np.maximum((0.25 * held).astype(int), width)
     late_db = level_db(late, late_size)
     # On a busy computer one edge may come later than the rest, so the next `width` steps are tried too.
-    sags_db = signs * (level_db(moments[delay] + np.array([[0], [width]])) - late_db)
+    droops_db = signs * (level_db(moments[delay] + np.array([[0], [width]])) - late_db)
     settled = [start + np.arange(size) for start, size in zip(late - width, late_size, strict=True)]
     scatter_db = np.median([level_db(steps).std() for steps in settled])
-    # A level that drifts one way adds to the sag after a rise what it takes from that after a fall.
-    pairs_db = (sags_db[:, 1:] + sags_db[:, :-1]) / 2
-    sag_db = float(np.quantile(pairs_db, 0.25, axis=1).max())
+    # A level that drifts one way adds to the droop after a rise what it takes from that after a fall.
+    pairs_db = (droops_db[:, 1:] + droops_db[:, :-1]) / 2
+    droop_db = float(np.quantile(pairs_db, 0.25, axis=1).max())
     # The edges of packets can fall on the changes of beam by chance, but they come between those too.
     idle_jump_db = np.quantile([abs(jump_db(steps)).max() for steps in settled], 0.75)
-    is_sudden = np.median(jumps_db[delay]) > max(0.5 * sag_db, 1.2 * idle_jump_db)
-    return bool(is_sudden and sag_db > max(_LEAST_SAG_DB, 3 * scatter_db))
+    is_sudden = np.median(jumps_db[delay]) > max(0.5 * droop_db, 1.2 * idle_jump_db)
+    return bool(is_sudden and droop_db > max(_LEAST_DROOP_DB, 3 * scatter_db))
 
 
 def _sharpest_moments(recording: Recording, sharpness: Callable[[Integers], Reals]) -> Integers:

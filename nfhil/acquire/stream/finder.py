@@ -7,15 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from nfhil.acquire.beamformer import Beamformer
+from nfhil.acquire.beamformer import Beamformer, Pair
 from nfhil.acquire.rig import agc_error
-from nfhil.acquire.stream.agc import sags
+from nfhil.acquire.stream.agc import has_agc_droop
 from nfhil.acquire.stream.bands import powers_in, ranked_candidates, spectrum_parts
-from nfhil.acquire.stream.rhythm import longest_period
+from nfhil.acquire.stream.bursts import longest_period
 from nfhil.acquire.stream.survey import Survey, survey
 from nfhil.acquire.stream.switching import Effort, Switcher
-from nfhil.acquire.trial_beams import Pair, trial_beams
-from nfhil.bench.load import Bench
 from nfhil.codebook.beams import Beams
 from nfhil.devices.interfaces import Stream
 from nfhil.devices.radio.settings import ReceiverSettings
@@ -30,11 +28,9 @@ _LISTEN_S = 1.5  # for a transmitter whose packets are rarer than the beams of a
 class SignalFinder:
     """Its methods raise `InvalidReading` if a device fails while they run."""
 
-    def __init__(
-        self, bench: Bench, beamformer: Beamformer, stream: Stream, settings: ReceiverSettings
-    ) -> None:
-        self._bench, self._stream, self._settings = bench, stream, settings
-        self.switcher = Switcher(beamformer, stream, settings, combines=bench.route == "combine")
+    def __init__(self, beamformer: Beamformer, stream: Stream, settings: ReceiverSettings) -> None:
+        self._beamformer, self._stream, self._settings = beamformer, stream, settings
+        self.switcher = Switcher(beamformer, stream, settings)
         self.pair: Pair | None = None
         self.effort = QUICK  # what it took last time
         self._unseen_since_s = -math.inf
@@ -64,8 +60,8 @@ class SignalFinder:
         recording = self.switcher.record(
             beams, replace(effort, horizon_s=effort.horizon_s + extra_s), dwell_share
         )
-        # A slow average in a flowgraph sags too, so it takes a longer test to name AGC.
-        if self._gain_tested_at is None and sags(recording):
+        # A slow average in a flowgraph droops too, so it takes a longer test to name AGC.
+        if self._gain_tested_at is None and has_agc_droop(recording):
             self.require_fixed_gain(pair, effort.horizon_s)
         found = survey(recording, self._settings, self._stream.status())
         if extra_s and found is not None and found.timing.earliest_s > effort.horizon_s:
@@ -86,7 +82,7 @@ class SignalFinder:
         if self._gain_tested_at == self.switcher.beams_played:
             return
         effort = Effort(max(_AGC_DWELL_S, self.effort.dwell_s), horizon_s)
-        if sags(self.switcher.record(Beams.join([*pair, *pair, pair.strong]), effort)):
+        if has_agc_droop(self.switcher.record(Beams.join([*pair, *pair, pair.strong]), effort)):
             raise agc_error()
         self._gain_tested_at = self.switcher.beams_played
 
@@ -94,7 +90,7 @@ class SignalFinder:
         yield QUICK
         time.sleep(THOROUGH.horizon_s - QUICK.horizon_s)  # the beams so far may still be on their way
         yield THOROUGH
-        scattered = trial_beams(self._bench, 8)[-1]
+        scattered = self._beamformer.trial_beams(8)[-1]
         recording = self.switcher.record(scattered, Effort(_LISTEN_S, horizon_s=0))
         traces = (
             recording.trace(powers_in(recording.spectra, bins)) for bins in spectrum_parts(recording, None)
@@ -104,7 +100,7 @@ class SignalFinder:
 
     def _likely_pairs(self, effort: Effort) -> Iterator[tuple[Pair, float]]:
         """Each with the longest delay to look for. An interferer may have chosen the first by chance."""
-        beams = trial_beams(self._bench, 16 if effort is THOROUGH else 8)
+        beams = self._beamformer.trial_beams(16 if effort is THOROUGH else 8)
         # There and back: no shift then puts both of a beam's turns on another beam's.
         order = np.concatenate([np.arange(len(beams)), np.arange(len(beams))[::-1]])
         recording = self.switcher.record(beams[order], effort, _SWEEP_DWELL_SHARE)

@@ -13,20 +13,18 @@ from functools import partial
 
 import numpy as np
 
-from nfhil.acquire.beamformer import Beamformer
-from nfhil.acquire.device_rig import CLIPPING, DeviceRig
-from nfhil.acquire.retakes import board_failed, retaking
-from nfhil.acquire.rig import Reading, StartAgain, since_1970
-from nfhil.acquire.stream.detector import Detector
-from nfhil.acquire.stream.signal import Signal, kilohertz
+from nfhil.acquire.beamformer import Beamformer, Pair
+from nfhil.acquire.rig import BoardRig, Reading, SetUpChanged, retaking, since_1970
+from nfhil.acquire.stream.detector import Detector, Signal, kilohertz
 from nfhil.acquire.stream.spectrum import TONE_HALF_WIDTH, combined
 from nfhil.acquire.stream.timekeeper import Timekeeper
-from nfhil.acquire.trial_beams import Pair
-from nfhil.bench.load import Bench
 from nfhil.codebook.beams import Beams
-from nfhil.devices.interfaces import InvalidReading, LateSamples, Note, Span, Stream, StreamStatus
+from nfhil.devices.interfaces import InvalidReading, LateSamples, Span, Stream, StreamStatus
 from nfhil.devices.radio.settings import ReceiverSettings
+from nfhil.errors import SignalError
+from nfhil.warning import RunWarning
 
+_REPEATS = 6
 _OVERDUE_S = 0.5
 _MAX_WIRE_OVERLAP_S = 0.003  # of a command's time on the wire, this much may overlap the window before
 _LEAST_HOLD_MARGIN_S, _MAX_HOLD_MARGIN_S, _MARGIN_DECAY = 0.0005, 0.1, 0.99
@@ -42,18 +40,14 @@ class _Shot:
     end_by_s: float = math.inf  # when the next beam may show
 
 
-class StreamRig(DeviceRig):
-    level_readings = 6
-
-    def __init__(
-        self, bench: Bench, beamformer: Beamformer, stream: Stream, settings: ReceiverSettings, note: Note
-    ) -> None:
-        super().__init__(bench, beamformer, note)
+class StreamRig(BoardRig):
+    def __init__(self, beamformer: Beamformer, stream: Stream, settings: ReceiverSettings) -> None:
+        super().__init__(beamformer)
         self._stream, self._settings = stream, settings
         # It grows when a window cannot be shown to have ended in time.
         self._hold_margin_s = _LEAST_HOLD_MARGIN_S
-        self._is_ready = False
-        self.timekeeper = Timekeeper(bench, beamformer, stream, settings, note)
+        self._is_set_up = self._has_clipped = False
+        self.timekeeper = Timekeeper(beamformer, stream, settings)
         self._detector: Detector
 
     @property
@@ -61,58 +55,44 @@ class StreamRig(DeviceRig):
         return self._setup_readings + self.timekeeper.finder.switcher.beams_played
 
     @property
-    def pair(self) -> Pair | None:
-        return self.timekeeper.finder.pair
-
-    @property
     def signal(self) -> Signal:
         return self._detector.signal
 
-    def prepare(self) -> None:
-        if not (self._is_ready and self.timekeeper.is_current(self._stream.status())):
-            retaking(self._set_up, self._note)
+    @property
+    def is_ready(self) -> bool:
+        return self._is_set_up and self.timekeeper.is_current(self._stream.status())
 
-    def _set_up(self) -> None:
-        keeper, settings, self._is_ready = self.timekeeper, self._settings, False
-        old_pair = self.pair
+    def set_up(self) -> None:
+        keeper, self._is_set_up = self.timekeeper, False
         keeper.measure()
         if keeper.found is None:
-            signal = Signal.as_stated(settings, keeper.finder.switcher.blocking()[0])
+            self._adopt(Signal.as_stated(self._settings, keeper.finder.switcher.blocking()[0]))
         else:
-            signal = keeper.found.signal
-        self._adopt(signal)
-        self._levels.after_restart(self._level, has_moved=_is_another(old_pair, self.pair))
-        self._note_starting_level()
-        self._require_current(self._stream.status())
-        self._is_ready = True
+            self._adopt(keeper.found.signal)
+        self._require_current()
 
-    def _adopt(self, signal: Signal, *, remembered: bool = False) -> None:
-        settings = self._settings
-        if settings.tone_hz is not None and signal.stated_hz is None:
-            value = (
-                "Leave it out"
-                if signal.tone_hz is None
-                else f"Set it to {signal.tone_hz:.0f}, or leave it out"
-            )
-            self.warn(
-                f"receiver.tone_hz is {settings.tone_hz:g}, and what follows the beam is {signal.what()}, so "
-                f"that was read. {value}."
-            )
-        self._detector = Detector(signal, time.perf_counter() - 0.2)
+    def _adopt(self, signal: Signal, *, is_cached: bool = False) -> None:
+        self._detector, self._is_set_up = Detector(signal, time.perf_counter() - 0.2), True
+        self.pair = self.timekeeper.finder.pair
+        self._warn_of_tone()
         self._note("signal", signal.fields())
         self._note(
-            "timing", {"window_s": signal.window_s, **vars(self.timekeeper.timing), "remembered": remembered}
+            "timing", {"window_s": signal.window_s, **vars(self.timekeeper.timing), "remembered": is_cached}
         )
 
-    def _sweep(self, beams: Beams, *, careful: bool) -> Iterator[Reading]:
+    def read(self, beams: Beams, first: int = 0, *, careful: bool = False) -> Iterator[Reading]:
         """Send each beam as soon as the last one's window has passed at the antenna."""
+        self._must_read_back |= careful
         # A beam that is held until its samples are in cannot be confused with the next.
-        return self._widening(beams if self._can_overlap and not careful else beams[0])
+        held = int(careful) if self._can_overlap else len(beams)
+        for group in [*beams[:held], beams[held:]]:
+            yield from self._widening(group)
 
-    def _flow(self, beams: Iterator[Beams]) -> Iterator[tuple[Beams, Reading]]:
+    def stream(self, beams: Iterator[Beams], *, careful: bool = False) -> Iterator[tuple[Beams, Reading]]:
         if not self._can_overlap:
-            yield from super()._flow(beams)
+            yield from super().stream(beams, careful=careful)
             return
+        self._must_read_back |= careful
         to_play, played = itertools.tee(beams)
         for reading in self._widening(to_play):
             # Over hours, every hiccup would otherwise add to each beam's time for good.
@@ -121,7 +101,7 @@ class StreamRig(DeviceRig):
 
     @property
     def _can_overlap(self) -> bool:
-        return self._stream.status().is_indexed and self._bench.route != "flowgraph"
+        return self._stream.status().is_indexed and not self._beamformer.has_flowgraph
 
     def _widening(self, beams: Iterable[Beams]) -> Iterator[Reading]:
         try:
@@ -134,17 +114,17 @@ class StreamRig(DeviceRig):
         waiting: deque[_Shot] = deque()
         for beam in beams:
             if waiting:
-                self._hold(waiting[-1], ask=self._always_reads_back)
+                self._hold(waiting[-1], ask=self._beamformer.read_back == "always")
             faults = self._board.faults
             latch = self._beamformer.play(beam, verify=self._must_read_back)
             self._must_read_back, status = False, self._stream.status()
             if waiting and self._board.faults != faults:
-                raise board_failed(self._board)
+                raise self._beamformer.lost_beam()
             least_lag_s = self._least_lag_s(status)
             if waiting:
                 waiting[-1].end_by_s = latch.sent_s + least_lag_s
             start_s = self.timekeeper.timing.window_start_s(latch)
-            # Samples are later than their dates by what was lost lately, and by what may be lost next.
+            # Samples are later than their timestamps by what was lost lately, and by what may be lost next.
             margin_s = (
                 self._hold_margin_s + status.item_s + status.lateness_s + self.timekeeper.routine_slip_s / 2
             )
@@ -170,7 +150,7 @@ class StreamRig(DeviceRig):
         if (early_s := shot.release_s - time.perf_counter()) > 0:
             time.sleep(early_s)
         if ask:
-            self._require_holding(shot.beam)
+            self._beamformer.require_holding(shot.beam)
 
     def _collect_if_due(self, shot: _Shot) -> Reading | None:
         window_s = self.signal.window_s
@@ -185,17 +165,14 @@ class StreamRig(DeviceRig):
 
     def _reading(self, shot: _Shot, span: Span) -> Reading:
         self.timekeeper.await_verdict(span.lateness_s)
-        self._require_current(self._stream.status())
-        digital = shot.beam.digital[0] if self._bench.route == "combine" else None
-        samples = combined(span.samples, digital)
+        self._require_current()
+        self._has_clipped |= span.clipped
+        samples = combined(span.samples, self._beamformer.combining_weights(shot.beam))
         power = self._power(samples, shot.start_s)
-        if self._levels.is_whole_band:
+        if self.reads_whole_band:
             power += self._detector.power_left_out(samples)
         if self._detector.has_met_interferer:
-            self.warn(
-                "The tone wandered up to an interferer or the radio's DC offset, so some readings may be too "
-                "low. Move the tone further from it."
-            )
+            self._warn(RunWarning("interferer"))
         delay_s = (self.timekeeper.found or self.timekeeper).timing.guard_s
         taken_s = since_1970(span.end_s - self.signal.window_s / 2 - delay_s)
         return Reading(power, clipped=span.clipped, taken_s=taken_s)
@@ -203,58 +180,62 @@ class StreamRig(DeviceRig):
     def _power(self, samples: np.ndarray, moment_s: float) -> float:
         return self._detector.power(samples, moment_s)
 
-    def _require_current(self, status: StreamStatus) -> None:
-        if not self.timekeeper.is_current(status):
+    def _require_current(self) -> None:
+        if not self.timekeeper.is_current(self._stream.status()):
             raise InvalidReading("The radio restarted, or lost samples.")
 
-    def _repeat(self, beam: Beams, count: int) -> list[Reading]:
+    def repeat(self, beam: Beams) -> list[Reading]:
+        self._setup_readings += _REPEATS
         latch, timing = self._beamformer.keep_or_play(beam), self.timekeeper.timing
         first_s = max(timing.window_start_s(latch), time.perf_counter())  # a beam may have been on for long
-        starts_s = first_s + np.arange(count) * max(self.signal.window_s, self._stream.status().item_s)
-        return [self._collect(_Shot(beam, start_s)) for start_s in starts_s]
+        starts_s = first_s + np.arange(_REPEATS) * max(self.signal.window_s, self._stream.status().item_s)
+        readings = [self._collect(_Shot(beam, start_s)) for start_s in starts_s]
+        self._beamformer.require_holding(beam)
+        return readings
 
-    def _confirm(self, best: Beams, weak_beams: list[Beams]) -> None:
-        tones_hz = self.timekeeper.confirm(best, weak_beams).signal.band.tones_hz
+    def confirm(self, best: Beams, weak_beams: list[Beams]) -> None:
+        try:
+            found = self.timekeeper.confirm(best, self._beamformer.differing_on_the_board(best, weak_beams))
+            self._require_same_tone(found.signal)
+        except SignalError:
+            self.require_fixed_gain(best)  # AGC could explain any of these
+            raise
+        self._warn_of_tone()
         self._warn_of_rate()
-        if (
-            tones_hz is None
-            or CLIPPING in self.warnings  # a harmonic may then follow the beam better than the tone
-            or self.signal.tone_hz is None
-            or not self.timekeeper.is_current(self._stream.status())
-        ):
+
+    def _require_same_tone(self, now: Signal) -> None:
+        tones_hz, followed_hz = now.band.tones_hz, self._detector.tone_hz
+        # After clipping, a harmonic may follow the beam better than the tone.
+        if tones_hz is None or followed_hz is None or self._has_clipped or not self.is_ready:
             return
-        followed_hz = self._detector.tone_hz
         reach_hz = (2 * TONE_HALF_WIDTH + 1) * self.signal.blocking.bin_hz + np.ptp(tones_hz)
-        if (
-            followed_hz is not None
-            and abs(tones_hz[0] - followed_hz) > reach_hz + self.signal.stated_width_hz
-        ):
-            self._is_ready = False
-            self._levels.forget()
-            raise StartAgain(
+        if abs(tones_hz[0] - followed_hz) > reach_hz + self.signal.stated_width_hz:
+            self._is_set_up = False
+            raise SetUpChanged(
                 f"The tone jumped from {kilohertz(followed_hz)} to {kilohertz(tones_hz[0])} during the run.",
                 "Let the transmitter warm up, or lock it and the radio to one reference.",
             )
 
-    def _warn_of_rate(self) -> None:
-        if doubt := self._stream.rate_mismatch():
-            self.warnings = [warning for warning in self.warnings if "sample_rate_hz" not in warning]
-            self.warn(doubt)
-
     def require_fixed_gain(self, strong: Beams) -> None:
-        weak = (
-            self._bench.array.null_beam(strong)
-            if self.pair is None or strong is not self.pair.strong
-            else self.pair.weak
-        )
-        test = partial(
-            self.timekeeper.finder.require_fixed_gain,
-            Pair(strong, weak),
-            self.timekeeper.timing.guard_s + 0.1,
-        )
-        retaking(test, self._note)
+        pair = self.pair
+        if pair is None or strong is not pair.strong:
+            pair = Pair(strong, self._beamformer.array.null_beam(strong))
+        horizon_s = self.timekeeper.timing.guard_s + 0.1
+        retaking(partial(self.timekeeper.finder.require_fixed_gain, pair, horizon_s), self._note)
 
+    def _warn_of_tone(self) -> None:
+        signal, stated_hz = self.signal, self._settings.tone_hz
+        if stated_hz is not None and signal.stated_hz is None:
+            remedy = (
+                "Leave it out."
+                if signal.tone_hz is None
+                else f"Set it to {signal.tone_hz:.0f}, or leave it out."
+            )
+            self._warn(RunWarning("tone-mismatch", stated_hz=stated_hz, found=signal.what(), remedy=remedy))
 
-def _is_another(old: Pair | None, new: Pair | None) -> bool:
-    """A pair is kept for as long as it serves, and a change of gain does not stop it from serving."""
-    return old is not None and new is not None and not np.array_equal(old.strong.codes, new.strong.codes)
+    def _warn_of_rate(self) -> None:
+        if mismatch := self._stream.rate_mismatch():
+            self._warn(RunWarning("sample-rate", cause=mismatch))
+
+    def _warn(self, warning: RunWarning) -> None:
+        self._note("warning", warning.to_json())

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nfhil.acquire.stream.bands import Band, Candidate, describe_band, fitted, powers_in, ranked_candidates
+from nfhil.acquire.stream.bursts import BurstTiming, find_burst_timing, hit_by_noise, noise_floors
+from nfhil.acquire.stream.detector import Signal
 from nfhil.acquire.stream.edges import Edges, find_edges, fit_staircase
-from nfhil.acquire.stream.rhythm import Rhythm, find_rhythm, hit_by_noise, noise_floors
-from nfhil.acquire.stream.signal import Signal
 from nfhil.acquire.stream.spectrum import TONE_HALF_WIDTH, around
 from nfhil.acquire.stream.switching import Recording
 from nfhil.devices.boards.driver import Latch
@@ -66,11 +66,11 @@ def _survey_of(
         floor = float(np.nanmedian(floors))
         powers = np.where(hit_by_noise(powers, floors, floor, band.bins, quiet), np.nan, powers)
     trace = recording.trace(powers)
-    rhythm, trace = find_rhythm(trace, fit_staircase(trace, trace.by_turns).delay, recording.step_s)
+    bursts, trace = find_burst_timing(trace, fit_staircase(trace, trace.by_turns).delay, recording.step_s)
     if (edges := find_edges(trace)) is None:
         return None
-    signal = Signal(recording.blocking, band, quiet, floor, rhythm, max(settings.reading_s, rhythm.window_s))
-    return Survey(signal, _timing(edges, rhythm, recording, status))
+    signal = Signal(recording.blocking, band, quiet, floor, bursts, max(settings.reading_s, bursts.window_s))
+    return Survey(signal, _timing(edges, bursts, recording, status))
 
 
 def quiet_bins(band: Band) -> np.ndarray:
@@ -78,7 +78,7 @@ def quiet_bins(band: Band) -> np.ndarray:
     return ~band.bins & ~band.foreign & (band.strong < 1.5 * band.weak)
 
 
-def _timing(edges: Edges, rhythm: Rhythm, recording: Recording, status: StreamStatus) -> Timing:
+def _timing(edges: Edges, bursts: BurstTiming, recording: Recording, status: StreamStatus) -> Timing:
     def seconds(steps: float) -> float:
         return steps * recording.step_s - recording.lead_s
 
@@ -95,7 +95,7 @@ def _timing(edges: Edges, rhythm: Rhythm, recording: Recording, status: StreamSt
         high_power=edges.high**2,
         low_power=edges.low**2,
         round_trip_s=float(round_trips_s.min()),
-        late_edge_s=seconds(edges.late_edge) - lateness_s - rhythm.gap_s - (margin_s - _MARGIN_S),
+        late_edge_s=seconds(edges.late_edge) - lateness_s - bursts.gap_s - (margin_s - _MARGIN_S),
     )
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfhil.acquire.beamformer import Beamformer
-from nfhil.acquire.retakes import board_failed
 from nfhil.acquire.stream.edges import Trace
 from nfhil.acquire.stream.spectrum import Blocking, combined
 from nfhil.codebook.beams import Beams
@@ -19,7 +18,9 @@ from nfhil.model.types import Reals
 _DWELLS = (1.0, 1.5, 1.1, 1.7, 1.3, 1.0, 1.6, 1.2)  # uneven, so that only the true delay fits
 _STEPS_PER_WINDOW = 8
 _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 2048  # in a block with a spectrum, at the least effort
-_HINDSIGHT_S = 0.25  # samples are read this long after they came, when later messages have dated them well
+_HINDSIGHT_S = (
+    0.25  # samples are read this long after they came, when later messages have fixed their timestamps
+)
 _SLOWER_REPLY_S = 0.01  # how much longer than the first a later round trip may take
 
 
@@ -36,7 +37,7 @@ class Recording:
     a beam that shows before its acknowledgement still has a positive delay."""
 
     spectra: Reals  # (steps, bins); a row of NaN where samples were lost
-    lateness_s: Reals  # (steps,), how much older than its date each may be
+    lateness_s: Reals  # (steps,), how much older than its timestamp each may be
     acknowledged: Reals  # (beams,)
     released: Reals  # (beams,), when the next command was sent
     horizon: int
@@ -50,12 +51,9 @@ class Recording:
 
 
 class Switcher:
-    def __init__(
-        self, beamformer: Beamformer, stream: Stream, settings: ReceiverSettings, combines: bool
-    ) -> None:
+    def __init__(self, beamformer: Beamformer, stream: Stream, settings: ReceiverSettings) -> None:
         self._beamformer, self._stream, self._settings = beamformer, stream, settings
-        self._combines = combines
-        self._samples_per_item = 1 if combines else settings.vector_length
+        self._samples_per_item = 1 if beamformer.combines else settings.vector_length
         self.beams_played = self._recordings = 0
 
     def blocking(self, block_scale: int = 1) -> tuple[Blocking, float]:
@@ -76,12 +74,12 @@ class Switcher:
         stream, board, status = self._stream, self._beamformer.board, self._stream.status()
         blocking, step_s = self.blocking(effort.block_scale)
         dwell_s = max(dwell_share * max(effort.dwell_s, 12 * step_s), (1 + 2 * dwell_share) * status.burst_s)
-        digital = beams.digital[0] if self._combines else None
+        digital = self._beamformer.combining_weights(beams)
         spectra: list[Reals] = []
         lateness_s: list[Reals] = []
         latches: list[Latch] = []
         faults, start_s = 0, 0.0
-        # Each recording has its own rhythm, so that a late one is not taken for the next.
+        # Each recording has its own dwell times, so that a late one is not taken for the next.
         self._recordings += 1
         dwells = np.roll(_DWELLS, 3 * self._recordings)
 
@@ -107,14 +105,14 @@ class Switcher:
         for number, beam in enumerate(beams):
             latches.append(self._beamformer.play(beam))
             self.beams_played += 1
-            if not number:  # a fault before the first beam spoils nothing
+            if not number:  # a fault before the first beam does no harm
                 # A beam can show before its acknowledgement: the board latches earlier, and a flowgraph with
                 # a simulated source changes a whole burst at once.
                 faults, start_s = board.faults, latches[0].sent_s - status.burst_s - _SLOWER_REPLY_S
             read_while_waiting(latches[-1].acknowledged_s + dwell_s * dwells[number % len(dwells)])
         released_s = [*(latch.sent_s for latch in latches[1:]), time.perf_counter()]
         if board.faults != faults or not board.still_holds(beams[len(beams) - 1]):
-            raise board_failed(board, "while the radio's delay was measured")
+            raise self._beamformer.lost_beam("while the radio's delay was measured")
         end_s = released_s[-1] + effort.horizon_s + 4 * step_s
         read_while_waiting(end_s)
         read_until(end_s)

@@ -4,15 +4,12 @@ import time
 from dataclasses import replace
 from functools import partial
 
-from nfhil.acquire.beamformer import Beamformer
-from nfhil.acquire.retakes import retaking
-from nfhil.acquire.rig import StartAgain, no_better, no_signal
+from nfhil.acquire.beamformer import Beamformer, Pair
+from nfhil.acquire.rig import SetUpChanged, no_better, no_signal, retaking
 from nfhil.acquire.stream.finder import SignalFinder
 from nfhil.acquire.stream.survey import Survey, Timing
-from nfhil.acquire.trial_beams import Pair, trial_beams
-from nfhil.bench.load import Bench
 from nfhil.codebook.beams import Beams
-from nfhil.devices.interfaces import InvalidReading, Note, Stream, StreamStatus
+from nfhil.devices.interfaces import InvalidReading, Stream, StreamStatus
 from nfhil.devices.radio.clock import SLIP_PROOF_S, SMALLEST_SLIP_S
 from nfhil.devices.radio.settings import ReceiverSettings
 from nfhil.errors import SignalError
@@ -23,12 +20,10 @@ _LONGEST_ROUTINE_SLIP_S = 0.25  # a longer loss may be a restart, however often 
 
 
 class Timekeeper:
-    def __init__(
-        self, bench: Bench, beamformer: Beamformer, stream: Stream, settings: ReceiverSettings, note: Note
-    ) -> None:
-        self._bench, self._beamformer, self._stream, self._note = bench, beamformer, stream, note
+    def __init__(self, beamformer: Beamformer, stream: Stream, settings: ReceiverSettings) -> None:
+        self._beamformer, self._stream, self._note = beamformer, stream, beamformer.note
         self._stated_s = settings.guard_s
-        self.finder = SignalFinder(bench, beamformer, stream, settings)
+        self.finder = SignalFinder(beamformer, stream, settings)
         self.found: Survey | None = None  # None also if a stated guard lets a run go on without a signal
         self.timing = Timing(self._stated_s or 0.0)  # what readings go by
         self.routine_slip_s = 0.0  # losses up to this size have proved to leave the delay as it was
@@ -42,7 +37,7 @@ class Timekeeper:
         return _largest_slip_s(self._status, status) <= self.routine_slip_s
 
     def clock_correction_s(self, status: StreamStatus) -> float:
-        """If every message was late while the delay was measured, samples are since dated earlier by this."""
+        """If every message was late while the delay was measured, timestamps are since earlier by this."""
         assert self._status is not None
         drift_s = _CRYSTAL_DRIFT * (time.perf_counter() - self._measured_s)
         return min(
@@ -107,7 +102,7 @@ class Timekeeper:
 
     def _with_flowgraph(self, found: Survey) -> Survey:
         """A flowgraph does not acknowledge its digital weights, so their delay is measured as well."""
-        if self._bench.route != "flowgraph" or self.finder.pair is None:
+        if not self._beamformer.has_flowgraph or self.finder.pair is None:
             return found
         strong, guard_s = self.finder.pair.strong, found.timing.guard_s
         muted = Pair(strong, replace(strong, digital=strong.digital / 10))
@@ -137,14 +132,15 @@ class Timekeeper:
         raise no_better()
 
     def _lost_signal(self) -> SignalError:
-        self._beamformer.play(trial_beams(self._bench, 8)[0], verify=True)  # a failed read-back is likelier
+        beam = self._beamformer.trial_beams(8)[0]
+        self._beamformer.play(beam, verify=True)  # a failed read-back is the likelier cause
         return no_signal()
 
     def _require_guard_covers(self, found: Timing) -> None:
         self._require_stated_guard_covers(found)
         if found.late_edge_s > self.timing.guard_s and self.is_current(self._stream.status()):
             self._status = None
-            raise StartAgain(
+            raise SetUpChanged(
                 f"The radio's delay grew to {1000 * found.guard_s:.0f} ms during the run, so some readings "
                 "may belong to earlier beams.",
                 f"Set receiver.guard_s to {2 * found.guard_s:.3f} or more.",

@@ -105,7 +105,7 @@ def test_unconfirmed_readings_are_resumed_only_if_the_bench_is_as_presumed(lab, 
 
 
 def test_a_damaged_memory_is_no_memory(desk):
-    desk.stream_rig().prepare()
+    desk.with_stream().prepare()
     memory_file().write_text('{"signal": [')
-    desk.stream_rig().presume()
-    assert len(desk.noted("timing")) == 1
+    desk.with_stream(may_use_cache=True).prepare()
+    assert not desk.noted("timing")[-1]["remembered"]

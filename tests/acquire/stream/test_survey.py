@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from nfhil.acquire.stream.agc import sags
+from nfhil.acquire.stream.agc import has_agc_droop
 from tests.acquire.stream.synthetic import Scene, agc, gate, noise, product, tone
 
 TONE, WIDEBAND = tone(25_000), noise(0, 20_000, 80_000)
@@ -100,15 +100,17 @@ def test_the_late_edge_shows_a_guard_that_is_a_millisecond_short():
 @pytest.mark.parametrize("transmitter", [TONE, noise()])
 def test_agc_shows_at_any_time_constant(time_constant_s, transmitter):
     scene = Scene(transmitter, radio=agc(time_constant_s))
-    assert sags(scene.switch(dwell_s=0.35, turns=5))
-    assert time_constant_s > 0.05 or (sags(scene.switch()) and sags(scene.switch(0.03, 0.35)))
+    assert has_agc_droop(scene.switch(dwell_s=0.35, turns=5))
+    assert time_constant_s > 0.05 or (
+        has_agc_droop(scene.switch()) and has_agc_droop(scene.switch(0.03, 0.35))
+    )
 
 
 @pytest.mark.parametrize("beam", [1, 2, 3, 4])
 def test_slow_agc_shows_though_a_busy_computer_misdates_one_edge(beam):
     recording = Scene(radio=agc(1.0)).switch(dwell_s=0.35, turns=5)
     recording.acknowledged[beam] -= 0.008 / recording.step_s
-    assert sags(recording)
+    assert has_agc_droop(recording)
 
 
 def heard_late(recording):
@@ -117,20 +119,20 @@ def heard_late(recording):
 
 
 def test_fast_agc_shows_though_a_busy_computer_hears_most_acknowledgements_late():
-    assert sags(heard_late(Scene(radio=agc(0.002)).switch(dwell_s=0.35, turns=5)))
+    assert has_agc_droop(heard_late(Scene(radio=agc(0.002)).switch(dwell_s=0.35, turns=5)))
 
 
 @pytest.mark.parametrize("name", ["packets", "short packets", "sparse packets", "dense packets"])
 def test_late_acknowledgements_do_not_make_packets_look_like_agc(name):
     scenes = (Scene(*SCENES[name], seed=seed) for seed in range(3))
-    assert not any(sags(heard_late(scene.switch(dwell_s=0.35, turns=5))) for scene in scenes)
+    assert not any(has_agc_droop(heard_late(scene.switch(dwell_s=0.35, turns=5))) for scene in scenes)
 
 
 @pytest.mark.parametrize("seed", [1, 18, 22])
 def test_packets_that_keep_step_with_the_rises_are_not_taken_for_agc(seed):
-    assert not sags(Scene(*SCENES["packets"], seed=seed).switch(dwell_s=0.35 + seed / 1000, turns=5))
+    assert not has_agc_droop(Scene(*SCENES["packets"], seed=seed).switch(dwell_s=0.35 + seed / 1000, turns=5))
 
 
 @pytest.mark.parametrize("name", SCENES)
 def test_no_other_habit_is_taken_for_agc(name):
-    assert not sags(Scene(*SCENES[name]).switch(dwell_s=0.35, turns=5))
+    assert not has_agc_droop(Scene(*SCENES[name]).switch(dwell_s=0.35, turns=5))

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import nfhil
-from nfhil.acquire.meter import meter_rig
-from nfhil.acquire.meter.freshness import SWITCHING, compare_with_held, fit_response
+from nfhil.acquire import meter_rig
+from nfhil.acquire.freshness import SWITCHING, compare_with_held, fit_response
 from tests.devices.own_devices import Lab
 from tests.support import write_bench
 

@@ -6,65 +6,58 @@ from functools import partial
 
 import numpy as np
 
-from nfhil.acquire.beamformer import Beamformer
-from nfhil.acquire.device_rig import DeviceRig
-from nfhil.acquire.meter.freshness import (
-    SWITCHING,
-    Response,
-    compare_with_held,
-    fit_response,
-    levels_despite_lag,
+from nfhil.acquire.beamformer import Beamformer, Pair
+from nfhil.acquire.freshness import SWITCHING, Response, compare_with_held, fit_response, levels_despite_lag
+from nfhil.acquire.rig import (
+    BoardRig,
+    Reading,
+    agc_error,
+    no_better,
+    no_signal,
+    retaking,
+    since_1970,
+    with_retakes,
 )
-from nfhil.acquire.retakes import board_failed, retaking
-from nfhil.acquire.rig import Reading, agc_error, no_better, no_signal, since_1970
-from nfhil.acquire.trial_beams import Pair, trial_beams
-from nfhil.bench.load import Bench
 from nfhil.codebook.beams import Beams
-from nfhil.devices.interfaces import Note
 from nfhil.devices.meters.driver import MeterDriver
 from nfhil.errors import SignalError
 from nfhil.model.types import Reals
 
-_TRIAL_BEAMS = 8
+_TRIAL_BEAMS, _REPEATS = 8, 4
 _CATCH_UP_S, _CATCH_UP_READINGS = 0.4, 10
-_STEADY_PHASE = 0.9  # the size of the mean of unit phasors
+_STEADY_PHASE = 0.9  # the amplitude of the mean of unit phasors
 _FOUND = "The meter follows the beam, and its readings are fresh."
 _NOT_FOUND = "Wide beams gave no clear signal, so only the final check could test the meter."
 
 
-class MeterRig(DeviceRig):
-    level_readings = 4
-
-    def __init__(self, bench: Bench, beamformer: Beamformer, meter: MeterDriver, note: Note) -> None:
-        super().__init__(bench, beamformer, note)
-        self._meter, self._settle_s = meter, bench.settings.meter.settle_s if bench.settings.meter else 0.0
-        self._pair: Pair | None = None
-        self._is_prepared = False
+class MeterRig(BoardRig):
+    def __init__(self, beamformer: Beamformer, meter: MeterDriver, settle_s: float) -> None:
+        super().__init__(beamformer)
+        self._meter, self._settle_s = meter, settle_s
+        self._is_set_up = False
 
     @property
-    def pair(self) -> Pair | None:
-        return self._pair
+    def is_ready(self) -> bool:
+        return self._is_set_up
 
-    def prepare(self) -> None:
+    def set_up(self) -> None:
         """A signal too weak for wide beams is no error yet: a focused beam may find it."""
-        if self._is_prepared:
-            return
-        beams = trial_beams(self._bench, _TRIAL_BEAMS)
+        beams = self._beamformer.trial_beams(_TRIAL_BEAMS)
         self._meter.adjust(map(self._play_for_meter, beams))
         order = np.concatenate([np.arange(len(beams)), np.random.default_rng(0).permutation(len(beams))])
         amplitudes = _amplitudes(self._extra_readings(beams[order]))
         pair = Pair.of(beams, levels_despite_lag(amplitudes, order))
         readings = self._switch(pair)
         if self._follows(pair, readings):
-            self._pair = pair
+            self.pair = pair
         elif np.ptp(amplitudes) == 0:
             raise no_signal()
         self._judge_phase(
             [reading for reading, is_strong in zip(readings, SWITCHING, strict=True) if is_strong]
         )
-        retaking(self._note_starting_level, self._note)
-        self._note("signal", {"words": _FOUND if self._pair else _NOT_FOUND})
-        self._is_prepared = True
+        self.hears_signal = self.pair is not None
+        self._note("signal", {"words": _FOUND if self.pair else _NOT_FOUND})
+        self._is_set_up = True
 
     def _play_for_meter(self, beam: Beams) -> None:
         self._setup_readings += 1
@@ -73,8 +66,8 @@ class MeterRig(DeviceRig):
     def _play(self, beam: Beams) -> None:
         self._beamformer.play(beam, verify=self._must_read_back)
         self._must_read_back = False
-        if self._bench.route == "combine":
-            self._meter.set_digital(self._bench.array.all_digital(beam))
+        if self._beamformer.combines:
+            self._meter.set_digital(self._beamformer.array.all_digital(beam))
         if wait_s := self._settle_s + self._beamformer.digital_delay_s:
             time.sleep(wait_s)
 
@@ -83,34 +76,43 @@ class MeterRig(DeviceRig):
         taken_s = since_1970((asked_s + time.perf_counter()) / 2)
         return Reading(measured.power, clipped=measured.clipped, taken_s=taken_s, field=measured.field)
 
-    def _sweep(self, beams: Beams, *, careful: bool) -> Iterator[Reading]:
+    def read(self, beams: Beams, first: int = 0, *, careful: bool = False) -> Iterator[Reading]:
         """A board shows that it has reset only at its next command, so a reading waits for that."""
         unproven: list[Reading] = []
+        self._must_read_back |= careful
         for number, beam in enumerate(beams, 1):
             faults = self._board.faults
             self._play(beam)
             if unproven and self._board.faults != faults:
-                raise board_failed(self._board)
+                raise self._beamformer.lost_beam()
             yield from unproven
             unproven = [self._measure()]
-            if number == len(beams) or self._always_reads_back or not self._board.can_lose_beam:
-                self._require_holding(beam)
+            if (
+                number == len(beams)
+                or self._beamformer.read_back == "always"
+                or not self._board.can_lose_beam
+            ):
+                self._beamformer.require_holding(beam)
                 yield unproven.pop()
 
-    def _repeat(self, beam: Beams, count: int) -> list[Reading]:
+    def repeat(self, beam: Beams) -> list[Reading]:
+        self._setup_readings += _REPEATS
         self._play(beam)
-        return [self._measure() for _ in range(count)]
+        readings = [self._measure() for _ in range(_REPEATS)]
+        self._beamformer.require_holding(beam)
+        return readings
 
     def _extra_readings(self, beams: Beams) -> list[Reading]:
         """Taken just as a search's are, so that they share its faults."""
         self._setup_readings += len(beams)
-        return list(self._retaking_sweep(beams))
+        retaken = with_retakes(lambda done, careful: self.read(beams[done:], careful=careful), self._note)
+        return [reading for reading, _ in retaken]
 
     def _switch(self, pair: Pair) -> list[Reading]:
         return self._extra_readings(Beams.join([pair.weak, pair.strong])[SWITCHING])
 
     def _follows(self, pair: Pair, readings: list[Reading]) -> bool:
-        """Raises if the readings of a switching test depend on earlier beams."""
+        """Raises if the readings of a switching test depend on earlier beams: a stale meter, or AGC."""
         response = self._response(pair, readings)
         if response.late_share:  # a signal that fails or jumps during the test looks the same, but only once
             response = self._response(pair, self._switch(pair))
@@ -142,19 +144,16 @@ class MeterRig(DeviceRig):
         self.is_coherent = bool(abs(phasors.mean()) > _STEADY_PHASE)
         self._note("phase", {"is_steady": self.is_coherent})
 
-    def _confirm(self, best: Beams, weak_beams: list[Beams]) -> None:
-        for weak in weak_beams:
+    def confirm(self, best: Beams, weak_beams: list[Beams]) -> None:
+        for weak in self._beamformer.differing_on_the_board(best, weak_beams):
             if self._follows(Pair(best, weak), readings := self._switch(Pair(best, weak))):
                 strong, low = (np.mean(_amplitudes(readings)[side == SWITCHING] ** 2) for side in (1, 0))
                 self._note("verification", {"high_power": float(strong), "low_power": float(low)})
                 return
-        if self._pair is not None and self._follows(self._pair, self._switch(self._pair)):
+        if self.pair is not None and self._follows(self.pair, self._switch(self.pair)):
             raise no_better()
-        retaking(partial(self._leave, best), self._note)  # a read-back that fails is the likelier cause
+        retaking(partial(self.leave, best), self._note)  # a read-back that fails is the likelier cause
         raise no_signal()
-
-    def require_fixed_gain(self, strong: Beams) -> None:
-        return  # every switching test looks for it
 
 
 def _amplitudes(readings: list[Reading]) -> Reals:

@@ -15,7 +15,7 @@ _HARMFUL_SHARE = 0.05  # of a block's power in the band
 
 
 @dataclass(frozen=True)
-class Rhythm:
+class BurstTiming:
     """Times are 0 where there is no such thing."""
 
     packet_s: float = 0.0  # the shortest
@@ -46,13 +46,13 @@ def hit_by_noise(
     return (floors > chance * usual_floor) & ((floors - usual_floor) * bins.sum() > _HARMFUL_SHARE * powers)
 
 
-def find_rhythm(trace: Trace, delay: int, step_s: float) -> tuple[Rhythm, Trace]:
+def find_burst_timing(trace: Trace, delay: int, step_s: float) -> tuple[BurstTiming, Trace]:
     """For a strong and a weak beam by turns. Also gives the trace with its gaps filled, or its bursts cut."""
     dwells = trace.dwells(delay, 0.1, 0.9)
     strong, weak = (np.concatenate([trace.known(steps) for steps in dwells[side::2]]) for side in (0, 1))
     strong_spread, weak_spread = _spread(strong), _spread(weak)
     relative = strong_spread / max(float(np.median(strong)), 1e-300)
-    rhythm = Rhythm(noise_spread=weak_spread, relative_spread=relative)
+    timing = BurstTiming(noise_spread=weak_spread, relative_spread=relative)
     step = float(strong.mean() - weak.mean())
     # Between packets even the strong beam falls to the noise.
     silence = np.median(weak) + max(4 * weak_spread, 0.35 * step)
@@ -60,33 +60,35 @@ def find_rhythm(trace: Trace, delay: int, step_s: float) -> tuple[Rhythm, Trace]
     gaps = _runs_within(is_silent, trace, delay)
     is_gapped = np.quantile(strong, 0.98) > 2 * silence and np.mean(strong < silence) > 0.02
     if is_gapped and len(gaps) >= 2:
-        return _with_packets(trace, delay, step_s, rhythm, strong, weak)
+        return _with_packets(trace, delay, step_s, timing, strong, weak)
     longest = max(int((trace.released - trace.acknowledged).min() / 3), 1)
     floor = _moving(np.max, _moving(np.min, trace.amplitudes, longest), longest)
     is_burst = trace.amplitudes - floor > 8 * np.hypot(weak_spread, relative * floor) + 0.1 * step
     bursts = [stop - start for start, stop in runs_of(is_burst[dwells[0].start :])]
     if not bursts:
-        return rhythm, trace
+        return timing, trace
     amplitudes = np.where(is_burst | ~trace.is_known, np.nan, trace.amplitudes)
     cut = Trace.of(amplitudes, trace.acknowledged, trace.released, trace.horizon)
-    return replace(rhythm, burst_s=(max(bursts) + 1) * step_s), cut
+    return replace(timing, burst_s=(max(bursts) + 1) * step_s), cut
 
 
 def _with_packets(
-    trace: Trace, delay: int, step_s: float, rhythm: Rhythm, strong: Reals, weak: Reals
-) -> tuple[Rhythm, Trace]:
+    trace: Trace, delay: int, step_s: float, timing: BurstTiming, strong: Reals, weak: Reals
+) -> tuple[BurstTiming, Trace]:
     high, low = float(np.quantile(strong[strong > strong.mean()], 0.75)), float(np.quantile(weak, 0.99))
     is_on = trace.amplitudes > max(0.35 * high, (high + 2 * low) / 3)
     gaps, packets = _runs_within(~is_on, trace, delay), _runs_within(is_on, trace, delay)
     if not gaps or not packets:
-        return rhythm, trace
+        return timing, trace
     gap = max(gaps) + 2
     is_irregular = bool(max(gaps) > 1.5 * np.median(gaps) + 1)
     filled = _moving(np.min, _moving(np.max, is_on, gap), gap)
-    rhythm = replace(
-        rhythm, packet_s=float(np.quantile(packets, 0.25)) * step_s, gap_s=gap * step_s * (1 + is_irregular)
+    timing = replace(
+        timing,
+        packet_s=float(np.quantile(packets, 0.25)) * step_s,
+        gap_s=gap * step_s * (1 + is_irregular),
     )
-    return rhythm, replace(trace, amplitudes=np.where(filled, high, low), is_known=np.ones(len(filled), bool))
+    return timing, replace(trace, amplitudes=np.where(filled, high, low), is_known=np.ones(len(filled), bool))
 
 
 def longest_period(amplitudes: Reals) -> int:

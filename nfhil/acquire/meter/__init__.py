@@ -1,1 +1,0 @@
-"""Readings from a meter, which must be fresh each time."""

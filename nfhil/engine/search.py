@@ -1,0 +1,168 @@
+"""A training or a calibration: one search, and the checks on its outcome."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from nfhil.acquire.rig import Reading
+from nfhil.bench.calibration_file import Calibration, require_replaceable
+from nfhil.bench.places import position_of
+from nfhil.codebook.beams import Beams
+from nfhil.engine.job import Job, JobSpec
+from nfhil.engine.ledger import Ledger, values_of
+from nfhil.files.atomic import write_json
+from nfhil.inference.checks import judge
+from nfhil.inference.outcome import Outcome
+from nfhil.store.plan import now
+from nfhil.store.records import Record
+from nfhil.store.result import Result
+from nfhil.strategies.protocol import Probes, Strategy, Task
+from nfhil.strategies.registry import is_shipped
+from nfhil.strategies.runner import drive, one_thread
+from nfhil.warning import RunWarning
+
+
+class _OtherBeams(Exception):
+    """The strategy asks for other beams than the journal holds, as another version or machine may."""
+
+
+class Search(Job[Result]):
+    """Runs a strategy, and leaves its beam on the board."""
+
+    def __init__(self, spec: JobSpec, strategy: Strategy, *, may_use_cache: bool) -> None:
+        super().__init__(spec, Ledger(spec.bench.array, may_use_cache=may_use_cache))
+        self._strategy, self._task = strategy, self._new_task(is_coherent=False)
+        self._replay: Iterator[Record] = iter(())
+        self._planned: int | None = None
+        self._best_power: float | None = None
+
+    def measure(self) -> None:
+        with self.timed("choosing beams"):
+            outcome = self._search()
+        assert self._task.evidence.weakest is not None
+        with self.timed("final check"):
+            self._planned = None
+            self.announce("final check")
+            weak_beams = [self._task.evidence.weakest[1], self.bench.array.null_beam(outcome.beam)]
+            level = self.ledger.verify(outcome.beam, weak_beams, outcome.power)
+            outcome = self._judged(outcome, level.spread if level else None)
+        self._outcome = replace(outcome, power=level.power) if level else outcome
+
+    def _judged(self, outcome: Outcome, spread: float | None) -> Outcome:
+        return outcome
+
+    def _search(self) -> Outcome:
+        ledger, self._best_power = self.ledger, None
+        is_coherent = ledger.rig.is_coherent and all(
+            each.reading.field is not None for each in ledger.records()
+        )
+        self._task, self._replay = self._new_task(is_coherent), ledger.records()
+        try:
+            return drive(self._strategy, self._task, self._read)[0]
+        except _OtherBeams:
+            self._task, self._replay, records = self._new_task(is_coherent), iter(()), list(ledger.records())
+        given = Probes(Beams.join([record.beam for record in records]), "resumed", wants_fields=is_coherent)
+        values = values_of([record.reading for record in records], given)
+        return drive(self._strategy, self._task, self._read, (given, values))[0]
+
+    def _new_task(self, is_coherent: bool) -> Task:
+        task = self.bench.task(self.plan.seed, self.plan.budget, self.plan.noise_power)
+        return replace(task, is_coherent=is_coherent)
+
+    def _read(self, probes: Probes) -> np.ndarray:
+        with self.timed("measuring"):
+            self._planned, values = probes.planned, values_of(self._replayed(probes), probes)
+            if len(values) == len(probes.beams):
+                return values
+            return np.append(values, self.ledger.read(probes.only(slice(len(values), None)), self._show))
+
+    def _replayed(self, probes: Probes) -> list[Reading]:
+        """nfhil's strategies can start from any readings. A user's sees only the answers to its probes."""
+        readings = []
+        for weights, record in zip(probes.beams.weights, self._replay, strict=False):
+            if not np.allclose(weights, record.beam.weights[0], atol=1e-5):
+                if self.plan.kind == "calibration" or is_shipped(self.plan.strategy):
+                    raise _OtherBeams
+                self._replay = iter(())
+                self.ledger.rewind(record.number)
+                self.ledger.warn(RunWarning("other-beams", number=record.number))
+                break
+            readings.append(record.reading)
+            self._best_power = max(record.reading.power, self._best_power or 0)
+        return readings
+
+    def _show(self, record: Record) -> None:
+        self._best_power = max(record.reading.power, self._best_power or 0)
+        self.announce(record.stage)
+
+    def progress(self) -> tuple[int, int | None, float | None]:
+        return self.ledger.count, self._planned, self._best_power
+
+    def result(self) -> Result:
+        outcome, truth = self._outcome, self.equipment.simulation
+        beam, power, details = outcome.beam, outcome.power, outcome.details
+        if power is None and outcome.expected_power is not None:
+            power, details = outcome.expected_power, details | {"power_is_estimated": True}
+        return Result(
+            strategy=self.plan.strategy,
+            measurements=self._task.evidence.count,
+            setup_readings=self.ledger.rig.setup_readings,
+            power=power,
+            estimate=outcome.estimate,
+            weights=beam.weights[0].astype(complex),
+            codes=self.bench.array.plain_codes(beam.codes)[0],
+            digital=beam.digital[0].copy(),
+            run_dir=self.folder,
+            truth=truth.position if truth else None,
+            loss_db=truth.loss_db(beam.weights[0]) if truth else None,
+            seconds=dict(self.seconds),
+            details=details,
+            **self.warning_fields(*outcome.warnings),
+        )
+
+
+class Training(Search):
+    def __init__(self, spec: JobSpec, strategy: Strategy) -> None:
+        super().__init__(spec, strategy, may_use_cache=True)
+
+    def _judged(self, outcome: Outcome, spread: float | None) -> Outcome:
+        with one_thread():
+            verdict = judge(self._task, outcome, self._task.evidence.readings(), spread)
+        return replace(
+            outcome,
+            estimate=verdict.estimate,
+            warnings=(*outcome.warnings, *verdict.warnings),
+            details=outcome.details | {"model_fits": verdict.model_fits},
+        )
+
+
+class Calibrating(Search):
+    def __init__(self, spec: JobSpec) -> None:
+        from nfhil.strategies.calibration import (
+            calibrate,  # it brings in SciPy, which a training may not need
+        )
+
+        assert spec.plan.at is not None and spec.plan.calibration_out is not None
+        self.start_place, self._path = (
+            position_of(spec.plan.at, spec.bench.array.geometry),
+            Path(spec.plan.calibration_out),
+        )
+        require_replaceable(self._path)
+        super().__init__(spec, partial(calibrate, spot=self.start_place), may_use_cache=False)
+
+    def result(self) -> Result:
+        result = super().result()
+        calibration = Calibration(
+            made=now(),
+            simulated=self.equipment.simulation is not None or self.bench.settings.simulation.served,
+            board=self.ledger.board_identity,
+            array=self.bench.identity,
+            at=vars(self.start_place),
+            measurements=result.measurements,
+            **result.details,
+        )
+        write_json(self._path, calibration.model_dump())
+        return result
