@@ -29,7 +29,6 @@ from nfhil.cli import app
 from nfhil.sim.channel import moved
 from nfhil.sim.emulator import serve
 from nfhil.sim.lab import VirtualLab
-from nfhil.store.records import readings_are_void
 
 UNSEEN = "right, with a stuck bit that no read-back could show"
 ACCEPTABLE = ("right", UNSEEN, "clear error", "wrong, with a warning")
@@ -90,7 +89,7 @@ def one_run(seed: int, folder: Path, *, gated: bool = True) -> Verdict:
         return Verdict("traceback", done.stderr + "".join(traceback.format_exception(*done.exc_info)), struck)
     run, result = nfhil.load_run(out), json.loads(done.stdout)
     # The readings of a run that failed are judged too, if a resumed one would build on them.
-    if done.exit_code and (scene.command[0] == "track" or readings_are_void(out / "journal.jsonl")):
+    if done.exit_code and (scene.command[0] == "track" or run.events[-1].get("readings_void")):
         return Verdict("clear error", result["error"], struck)
     return Verdict(*_judged(scene, lab, witness, run, result, loss_db), struck, len(run.powers))
 

@@ -27,8 +27,8 @@ from nfhil.devices.positioners import grbl
 from nfhil.devices.radio import wire
 from nfhil.devices.radio.decoder import MessageDecoder, StreamDecoder
 from nfhil.devices.radio.settings import ReceiverSettings
+from nfhil.engine.ledger import Ledger
 from nfhil.files.tables import read_columns
-from nfhil.store import records
 
 ROOT = Path(__file__).parent.parent
 _DATA = ROOT / "tests" / "data"
@@ -210,8 +210,9 @@ def _journal(data: bytes) -> None:
     journal.write_bytes(data)
     run = nfhil.load_run("run")
     array = run._bench.array
-    records.presumption(journal), records.readings_are_void(journal), records.references(journal, array)
-    records.began_in_version_1(journal)
+    ledger = Ledger(array)
+    ledger.journal.path, ledger.reject = journal, lambda cause: None
+    ledger.restore()
     assert len(run.powers) == len(run.weights) == len(run.times_s) <= data.count(b"\n")
     assert all(np.isfinite(column).all() for column in (run.powers, run.weights, run.times_s))
     assert (run.powers >= 0).all() and (run.codes <= len(array.shifter.states)).all()

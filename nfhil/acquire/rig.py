@@ -75,6 +75,10 @@ class SetUpChanged(SignalError):
     """The bench is not as the latest readings assumed, though it is fit to use once it is set up again."""
 
 
+class SignalLost(SignalError):
+    """The signal has gone since it was last heard, which says nothing against the readings before that."""
+
+
 class Rig(ABC):
     """The defaults suit a rig with no devices. Any method may raise `InvalidReading`, to be called again."""
 

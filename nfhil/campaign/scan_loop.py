@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nfhil.acquire.beamformer import Pair, trial_beams
-from nfhil.acquire.rig import Reading, decibels
+from nfhil.acquire.rig import Reading, SignalLost, decibels, no_signal
 from nfhil.campaign.route import estimate_s, in_travel_order, in_words, places_of
 from nfhil.codebook.beams import Beams
 from nfhil.engine.job import Job, JobSpec
@@ -144,11 +144,19 @@ class ScanLoop(Job[Table]):
         follows_sound_step = not self.steps or self.steps[-1].get("is_sound", True)
         if not fields["is_sound"] and follows_sound_step:
             ledger.rewind(first)
-            self._check_at_home()  # which tells a signal that has gone from a place that has little
+            self._require_signal_at_home()
             fields = self._witnessed_step(number, place)
         self.steps.append({"number": number, "readings": ledger.count, **fields})
         ledger.note("step", self.steps[-1])
         ledger.journal.sync()
+
+    def _require_signal_at_home(self) -> None:
+        """That tells a signal that has gone from a place that has little."""
+        assert self.ledger.anchor is not None
+        self.ledger.move_to(self.home)
+        if not self._is_heard(self.ledger.level(self.ledger.anchor.beam).power, self.home):
+            raise SignalLost(*no_signal().args)
+        self._check_at_home()
 
     def _witnessed_step(self, number: int, place: Position) -> dict[str, Any]:
         """A null and a dead transmitter read alike, so a strong beam is read as a witness on each side."""
@@ -179,7 +187,7 @@ class ScanLoop(Job[Table]):
         return math.sqrt(power) > self._silence * min(self.home.range_m / place.range_m, 1)
 
     def _drops_out(self, powers: Reals) -> bool:
-        """Whether, in powers (passes, beams), a beam that is clearly heard once has 6 dB less another time."""
+        """Whether a beam of powers (passes, beams) is clearly heard once, and 6 dB less another time."""
         lowest, highest = np.sqrt(powers.min(axis=0)), np.sqrt(powers.max(axis=0))
         return bool(((highest > 2 * self._silence) & (lowest < highest / 2)).any())
 

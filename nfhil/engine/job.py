@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
-from nfhil.acquire.rig import SetUpChanged
+from nfhil.acquire.rig import SetUpChanged, SignalLost
 from nfhil.bench.load import Bench
 from nfhil.devices.boards.faults import WrongPhases
 from nfhil.engine.equipment import Equipment
@@ -133,8 +133,7 @@ class Job(ABC, Generic[Finished]):
             status = "interrupted" if isinstance(error, KeyboardInterrupt | SystemExit) else "failed"
             fields = {"status": status, "cause": str(error) if isinstance(error, NfhilError) else repr(error)}
             ending: dict[str, Any] = fields | warning_fields(ledger.warnings)
-            # These say that the unverified readings were bad, and not just the next.
-            if isinstance(error, SignalError | WrongPhases) and ledger.has_joined and self.can_start_again:
+            if ledger.has_joined and self.can_start_again and _refutes_readings(error):
                 ending |= {"readings_void": True, "n": ledger.verified_count}
             with undisturbed(), suppress(NfhilError):
                 ledger.note("end", ending)
@@ -169,3 +168,8 @@ class Job(ABC, Generic[Finished]):
     @abstractmethod
     def progress(self) -> tuple[int, int | None, float | None]:
         """How much is done, how much is planned, and a power to show."""
+
+
+def _refutes_readings(error: BaseException) -> bool:
+    """Whether it says that the unverified readings were bad, and not just the next."""
+    return isinstance(error, SignalError | WrongPhases) and not isinstance(error, SignalLost)

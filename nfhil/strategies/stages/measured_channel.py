@@ -8,9 +8,12 @@ import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.errors import SignalError
-from nfhil.model.types import Complexes, Reals
+from nfhil.inference.evidence import powers_of
+from nfhil.model.types import Complexes, Integers, Reals
 from nfhil.strategies.protocol import Probes, Task
 
+_FAINT = 0.1  # of the mean power; under Rayleigh fading that is also the share of patterns below it
+_FALSE_ALARM_RATE = 1e-4
 _REMEDY = "No calibration was saved. Keep the room still, and raise the signal, the window or --budget."
 
 
@@ -34,7 +37,7 @@ class PatternReader:
     """A fit can use any pattern, so the readings that the task came with are used first, one for one."""
 
     def __init__(self, task: Task, planned: int | None) -> None:
-        self._planned, self._wants_fields = planned, task.is_coherent
+        self._planned, self._wants_fields, self._may_retake = planned, task.is_coherent, task.budget is None
         none: tuple[Complexes, np.ndarray] = np.zeros((0, task.array.elements), np.complex64), np.zeros(0)
         self._weights, self._readings = task.evidence.latest or none
 
@@ -43,9 +46,32 @@ class PatternReader:
         weights, self._weights = np.split(self._weights, [len(beams)])
         readings, self._readings = np.split(self._readings, [len(beams)])
         if len(rest := beams[len(readings) :]):
-            more = yield Probes(rest, stage, planned=self._planned, wants_fields=self._wants_fields)
+            more = yield from self._without_dropout(
+                Probes(rest, stage, None, self._planned, self._wants_fields)
+            )
             weights, readings = np.vstack([weights, rest.weights]), np.append(readings, more)
         return weights, readings
+
+    def _without_dropout(self, probes: Probes) -> Generator[Probes, Any, np.ndarray]:
+        readings = np.array((yield probes))
+        if self._may_retake and len(dead := _dropout(powers_of(readings))):
+            readings[dead] = yield probes.only(dead)
+        if len(dead := _dropout(powers_of(readings))):
+            raise SignalError(
+                f"The calibration failed: the signal dropped out for {len(dead)} readings in a row.",
+                "No calibration was saved. Keep the transmitter on, and the path clear.",
+            )
+        return readings
+
+
+def _dropout(powers: Reals) -> Integers:
+    """The longest run of faint readings, if patterns that are drawn independently could hardly give it."""
+    is_faint = powers < _FAINT * powers.mean()
+    runs = np.split(np.arange(len(powers)), np.flatnonzero(np.diff(is_faint)) + 1)
+    longest = max(runs, key=lambda run: is_faint[run].sum())
+    faint_share = max((is_faint.sum() - len(longest)) / max(len(powers) - len(longest), 1), _FAINT)
+    is_dropout = is_faint[longest[0]] and len(powers) * faint_share ** len(longest) < _FALSE_ALARM_RATE
+    return longest if is_dropout else longest[:0]
 
 
 def random_patterns(task: Task, count: int) -> Beams:
