@@ -34,7 +34,7 @@ WORDS = {
         "were scaled to match.",
         "",
     ),
-    "started-afresh": ("{cause} The readings that had not been verified were taken afresh.", ""),
+    "started-afresh": ("{cause} The {part} was started afresh.", ""),
     "other-beams": (
         "From measurement {number} on, the strategy asked for other beams than the journal holds, as another "
         "version or machine may. Those were measured afresh.",

@@ -112,7 +112,7 @@ class Ledger:
             except MALFORMED:
                 raise damaged(self.journal.path, f"line {number}") from None
         if self._is_void:
-            self.reject("The earlier readings failed their check.")
+            self.reject("The earlier readings failed their check, and had to be taken afresh.")
 
     def _apply(self, kind: str, event: Event) -> None:
         segment = self._segments[-1]
@@ -347,7 +347,9 @@ class Ledger:
         level = self._final_check(best, weak_beams, earlier_power) if self.rig.checks_beams else None
         if not all(map(self.rig.agrees_with, filter(None, (each.cached_timing for each in self._segments)))):
             raise SetUpChanged(
-                "The earlier readings went by a signal or a delay that the bench no longer has.", _KEEP_STILL
+                "The earlier readings went by a signal or a delay that the bench no longer has, and had to be "
+                "taken afresh.",
+                _KEEP_STILL,
             )
         self.leave(best)
         if self.positioner is not None:
@@ -392,7 +394,8 @@ class Ledger:
             "rewind", {"n": current.first if current.cached_timing else self.verified_count, "cause": cause}
         )
         if is_told and not current.cached_timing:  # timing that is out of date is no fault of the bench
-            self.warn(RunWarning("started-afresh", cause=cause))
+            part = "search" if self._chooses_references else "scan since the last reference"
+            self.warn(RunWarning("started-afresh", cause=cause, part=part))
         self.rig.drop_cached_timing()
         self._is_tied = self._may_use_cache = False
 
