@@ -124,12 +124,12 @@ class ScanLoop(Job[Table]):
         events = [event for event in read_events(journal) if event["event"] != "reading"] if journal else []
         self.steps = finished_steps(events)
         self._checks = [event for event in events if event["event"] == "drift"]
-        self._set_anchor()
+        self._set_baseline()
 
-    def _set_anchor(self) -> None:
+    def _set_baseline(self) -> None:
         if self._checks:
             beam, power = beam_from(self._checks[0], self.bench.array), float(self._checks[-1]["power"])
-            self.ledger.anchor = Reference(beam, Reading(power, pose=self.home))
+            self.ledger.baseline = Reference(beam, Reading(power, pose=self.home))
 
     def _steps_left(self) -> list[tuple[int, Position]]:
         done, each = {step["number"] for step in self.steps}, self.steps_per_place
@@ -152,9 +152,9 @@ class ScanLoop(Job[Table]):
 
     def _require_signal_at_home(self) -> None:
         """That tells a signal that has gone from a place that has little."""
-        assert self.ledger.anchor is not None
+        assert self.ledger.baseline is not None
         self.ledger.move_to(self.home)
-        if not self._is_heard(self.ledger.level(self.ledger.anchor.beam).power, self.home):
+        if not self._is_heard(self.ledger.level(self.ledger.baseline.beam).power, self.home):
             raise SignalLost(*no_signal().args)
         self._check_at_home()
 
@@ -241,7 +241,7 @@ class ScanLoop(Job[Table]):
         assert level is not None
         self._checks.append({"readings": self.ledger.count, "power": level.power, **fields})
         self.ledger.note("drift", self._checks[-1])
-        self._set_anchor()
+        self._set_baseline()
         self._checked_s = time.perf_counter()
         if (span_db := np.ptp([decibels(check["power"]) for check in self._checks])) >= _NOTABLE_DB:
             self.ledger.warn(RunWarning("drift", change_db=f"{span_db:.1f}"))

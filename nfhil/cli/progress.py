@@ -17,8 +17,8 @@ Show = Callable[[str, int, int | None, str], None]  # stage, done, total, remark
 _LINE_EVERY_S = 5.0
 
 
-class _Pace:
-    """The time left, from the pace since the count first moved."""
+class _TimeLeft:
+    """The time left, from the rate since the count first moved."""
 
     def __init__(self) -> None:
         self._since: tuple[float, int] | None = None
@@ -40,7 +40,7 @@ def _bar() -> Iterator[Show]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn
 
-    pace = _Pace()
+    time_left = _TimeLeft()
     columns = (
         TextColumn("{task.description:<20}", markup=False),
         BarColumn(24),
@@ -49,17 +49,17 @@ def _bar() -> Iterator[Show]:
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("", total=None, text="")
         yield lambda stage, done, total, remark: bar.update(
-            task, description=stage, completed=done, total=total, text=pace.describe(done, total, remark)
+            task, description=stage, completed=done, total=total, text=time_left.describe(done, total, remark)
         )
 
 
 @contextmanager
 def _lines() -> Iterator[Show]:
-    pace, seen, last_s = _Pace(), set(), 0.0
+    time_left, seen, last_s = _TimeLeft(), set(), 0.0
 
     def show(stage: str, done: int, total: int | None, remark: str) -> None:
         nonlocal last_s
-        text = pace.describe(done, total, remark)
+        text = time_left.describe(done, total, remark)
         if stage not in seen or time.perf_counter() > last_s + _LINE_EVERY_S:
             seen.add(stage)
             last_s = time.perf_counter()

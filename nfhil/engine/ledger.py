@@ -51,7 +51,7 @@ class Segment:
     is_verified: bool = False
     cached_timing: dict[str, float] | None = None  # an earlier run's, which no measurement has confirmed yet
     is_whole_band: bool = False
-    anchor: Reference | None = None  # a strong beam from before its readings, which shows drift
+    baseline: Reference | None = None  # a strong beam from before its readings, which shows drift
     strongest: list[Record] = field(default_factory=list)
     latest: list[Record] = field(default_factory=list)
     warnings: dict[str, RunWarning] = field(default_factory=dict)  # the latest of each code
@@ -61,7 +61,7 @@ class Ledger:
     """Between a job and its rig. Every reading that it gives is on the run's one scale.
 
     With `chooses_references`, it ties segments by beams that the job has read. A job whose receiver moves on
-    cannot read those again, so it sets `anchor` itself, or goes without. With `may_use_cache`, it starts at
+    cannot read those again, so it sets `baseline` itself, or goes without. With `may_use_cache`, it starts at
     once on the timing of the bench's last run, so `verify` must follow the readings.
     """
 
@@ -72,7 +72,7 @@ class Ledger:
     ) -> None:
         self.journal = Journal()
         self.positioner: PositionerDriver | None = None
-        self.anchor: Reference | None = None
+        self.baseline: Reference | None = None
         self.count = 0  # of the readings that count so far
         self.board_identity = ""
         self.has_joined = False  # whether the bench has been found to work since the run last stopped
@@ -132,8 +132,8 @@ class Ledger:
                 self._forget_from(int(event["n"]), whole_segments="cause" in event)
             case "rescale":
                 segment.gain = cmath.rect(math.sqrt(event["scale"]), math.radians(event.get("phase_deg", 0)))
-            case "anchor":
-                segment.anchor = Reference(beam_from(event, self._array), Reading(float(event["power"])))
+            case "baseline":
+                segment.baseline = Reference(beam_from(event, self._array), Reading(float(event["power"])))
             case "signal":
                 self._tone_hz = event.get("tone_hz")
             case "timing" if event.get("remembered"):
@@ -193,9 +193,9 @@ class Ledger:
             on_record(self.record(probes.stage, probes.beams[row], reading, aim))
             readings.append(reading)
         self.journal.sync()
-        if self._segments[-1].cached_timing and self.count >= _EARLY_READINGS and not self._anchor():
-            strongest = self._references()[0]  # there was no set-up to give an anchor
-            self._note_anchor(strongest.beam, strongest.reading.power)
+        if self._segments[-1].cached_timing and self.count >= _EARLY_READINGS and not self._baseline():
+            strongest = self._references()[0]  # there was no set-up to give a baseline
+            self._note_baseline(strongest.beam, strongest.reading.power)
         return values_of(readings, probes)
 
     def record(self, stage: str, beam: Beams, reading: Reading, aim: Estimate | None = None) -> Record:
@@ -263,8 +263,8 @@ class Ledger:
         segment = self._segments[-1]
         if segment.cached_timing and self.count + upcoming - segment.first > _MOST_ON_CACHED_TIMING:
             rig.confirm_cached_timing()
-        if self._chooses_references and rig.pair is not None and not self._anchor():
-            self._note_anchor(rig.pair.strong, self._level(rig.pair.strong).power)
+        if self._chooses_references and rig.pair is not None and not self._baseline():
+            self._note_baseline(rig.pair.strong, self._level(rig.pair.strong).power)
 
     def _open_segment(self) -> None:
         """A resume, a restart of the radio and a change of gain are all the same event."""
@@ -284,20 +284,22 @@ class Ledger:
             self.move_to(place)
         self._is_tied = self.has_joined = True
 
-    def _anchor(self) -> Reference | None:
-        return self.anchor or next((segment.anchor for segment in self._segments if segment.anchor), None)
+    def _baseline(self) -> Reference | None:
+        return self.baseline or next(
+            (segment.baseline for segment in self._segments if segment.baseline), None
+        )
 
-    def _note_anchor(self, beam: Beams, power: float) -> None:
-        self.note("anchor", beam_fields(beam, 0) | {"power": power})
+    def _note_baseline(self, beam: Beams, power: float) -> None:
+        self.note("baseline", beam_fields(beam, 0) | {"power": power})
 
     def _references(self) -> list[Reference]:
         """The two strongest readings, the strongest of the last few, which shows a late loss of signal, and
-        the anchor, whose wide beam does not fall with them when the receiver has moved."""
+        the baseline, whose wide beam does not fall with them when the receiver has moved."""
         strongest = sorted((each for segment in self._segments for each in segment.strongest), key=_POWER)
         latest = [each for segment in self._segments for each in segment.latest][-_LATEST_READINGS:]
         records = dict.fromkeys([*strongest[::-1][:2], *sorted(latest, key=_POWER)[-1:]])
         references = [Reference(record.beam, record.reading) for record in records]
-        return [*references, *filter(None, [self._anchor()])] if references or self.anchor else []
+        return [*references, *filter(None, [self._baseline()])] if references or self.baseline else []
 
     def _tie(self, references: list[Reference]) -> None:
         """A new gain or phase changes every beam alike, and can be undone. A new scene does not."""
@@ -328,12 +330,12 @@ class Ledger:
             fields = {"scale": abs(gain) ** 2, "phase_deg": math.degrees(cmath.phase(gain))}
             self.note("rescale", {"change_db": change_db, **fields})
 
-    def _has_new_strongest(self, anchor: Level) -> bool:
+    def _has_new_strongest(self, baseline: Level) -> bool:
         """References that all aim at one place fall alike when the receiver leaves it."""
         pair = self.rig.pair
-        if pair is None or not self._chooses_references or not self._anchor():
+        if pair is None or not self._chooses_references or not self._baseline():
             return False
-        return self._level(pair.strong).change_db(anchor.power, _LOST_BEAM_DB) > 0
+        return self._level(pair.strong).change_db(baseline.power, _LOST_BEAM_DB) > 0
 
     # Verifying and rejecting
 
@@ -347,8 +349,8 @@ class Ledger:
         level = self._final_check(best, weak_beams, earlier_power) if self.rig.checks_beams else None
         if not all(map(self.rig.agrees_with, filter(None, (each.cached_timing for each in self._segments)))):
             raise SetUpChanged(
-                "The earlier readings went by a signal or a delay that the bench no longer has, and had to be "
-                "taken afresh.",
+                "The earlier readings went by a signal or a delay that the bench no longer has, and had to "
+                "be taken afresh.",
                 _KEEP_STILL,
             )
         self.leave(best)
@@ -359,8 +361,8 @@ class Ledger:
 
     def _final_check(self, best: Beams, weak_beams: list[Beams], earlier_power: float | None) -> Level:
         self.prepare()
-        anchor = self._anchor()
-        compared = [(self.level(anchor.beam), anchor.reading.power)] if anchor else []
+        baseline = self._baseline()
+        compared = [(self.level(baseline.beam), baseline.reading.power)] if baseline else []
         try:
             self.rig.confirm(best, weak_beams)
         except SignalError as error:

@@ -35,7 +35,8 @@ _HEADLINES = {
 _SOURCES = {"devices": "the bench's devices", "simulation": "simulation", "function": "a measure= function"}
 _ACTIVITIES = dict.fromkeys(("verification", "verified", "end"), "final check")
 _ACTIVITIES |= dict.fromkeys(
-    ("timing", "signal", "phase", "reference", "rescale", "overflow", "drift", "segment", "anchor"), "set-up"
+    ("timing", "signal", "phase", "reference", "rescale", "overflow", "drift", "segment", "baseline"),
+    "set-up",
 )
 _UNTIMED = ("resume", "board", "radio", "meter", "positioner")
 

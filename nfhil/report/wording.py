@@ -25,8 +25,8 @@ def describe_place(place: Position | Estimate) -> str:
         parts.append(f"elevation {figure(estimate.elevation_deg, estimate.elevation_std_deg)} deg")
     if estimate.range_m is None or math.isinf(estimate.range_m):
         return ", ".join([*parts, "range not estimated"])
-    doubt = " (not resolved)" if estimate.range_resolved is False else ""
-    return ", ".join([*parts, f"range {figure(estimate.range_m, estimate.range_std_m)} m{doubt}"])
+    remark = " (not resolved)" if estimate.range_resolved is False else ""
+    return ", ".join([*parts, f"range {figure(estimate.range_m, estimate.range_std_m)} m{remark}"])
 
 
 def describe_result(result: Result) -> dict[str, str]:
@@ -42,7 +42,7 @@ def describe_result(result: Result) -> dict[str, str]:
     if result.details.get("model_fits") is False:
         lines["Model"] = "does not fit the readings: calibrate, or give a manifold, for a true position"
     if (level_db := result.details.get("constant_path_db")) is not None:
-        lines["Constant path"] = (
+        lines["Direct path"] = (
             f"{level_db:+.1f} dB against the surface's beam" if level_db > -25 else "negligible"
         )
     if result.truth is not None:

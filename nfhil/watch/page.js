@@ -160,7 +160,7 @@ function drawPhases({ phases: { deg, columns } }) {
 
 function describe(estimate) {
   if (!estimate) return "No estimate.";
-  const figure = (value, doubt) => value.toFixed(2) + (doubt ? ` ± ${Math.max(doubt, 0.01).toFixed(2)}` : "");
+  const figure = (value, deviation) => value.toFixed(2) + (deviation ? ` ± ${Math.max(deviation, 0.01).toFixed(2)}` : "");
   const parts = [`Azimuth ${figure(estimate.angle_deg, estimate.angle_std_deg)}°`];
   if (estimate.elevation_deg) parts.push(`elevation ${figure(estimate.elevation_deg, estimate.elevation_std_deg)}°`);
   parts.push(estimate.range_m ? `range ${figure(estimate.range_m, estimate.range_std_m)} m` : "range not estimated");

@@ -54,7 +54,7 @@ def test_no_signal_is_not_called_stale(noise):
 
 
 @pytest.mark.parametrize("noise", [0, 0.01, 0.05, 0.1])
-def test_a_fresh_meter_is_seldom_doubted_however_noisy(noise):
+def test_a_fresh_meter_is_seldom_refused_however_noisy(noise):
     rng = np.random.default_rng(0)
     responses = [fit_response(0.3 + SWITCHING + rng.normal(0, noise, len(SWITCHING))) for _ in range(1000)]
     assert sum(response[:2] != (True, 0) for response in responses) <= 3

@@ -12,7 +12,7 @@ from nfhil.devices.interfaces import InvalidReading, StreamStatus
 from nfhil.devices.radio.settings import ReceiverSettings
 
 RATE, WIRE_S, LEAD_S = 200_000, 0.016, 0.03
-PACE = StreamStatus(0, True, 1 / RATE, 0.001)
+STATUS = StreamStatus(0, True, 1 / RATE, 0.001)
 
 
 def decibels(level_db):
@@ -88,7 +88,7 @@ class Scene:
         )
 
     def survey(self, **options):
-        return survey(self.switch(**options), self.settings, PACE)
+        return survey(self.switch(**options), self.settings, STATUS)
 
     def read(self, signal, amplitudes):
         """The amplitude that is read for each beam, some 20 ms apart, with retakes."""

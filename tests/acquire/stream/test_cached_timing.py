@@ -88,7 +88,7 @@ def test_agc_that_was_turned_on_since_is_named(lab):
 
 
 @pytest.mark.parametrize(("guard_s", "is_kept"), [(0.04, True), (-0.05, False)])
-def test_unconfirmed_readings_are_resumed_only_if_the_bench_is_as_presumed(lab, guard_s, is_kept):
+def test_unconfirmed_readings_are_resumed_only_if_the_bench_is_as_cached(lab, guard_s, is_kept):
     def interrupted(task):
         yield from adaptive(replace(task, budget=8))
         if not Path("again").exists():
