@@ -31,6 +31,7 @@ def blocks(text, *kinds):
 RUNNABLE = [page for page in PAGES if blocks(page.read_text("utf-8"), "sh", "python")]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_a_page_runs_from_top_to_bottom(page, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))

@@ -2,6 +2,8 @@ import runpy
 import shutil
 import sys
 
+import pytest
+
 from tests.engine.test_closed_loop import served
 from tests.support import ROOT, small_bench
 
@@ -14,6 +16,7 @@ def test_the_vendor_library_is_left_focused_on_its_receiver():
     assert found["vendor"].read_power_dbm() > -70 + 36.1 - 0.3
 
 
+@pytest.mark.system
 def test_the_scan_peaks_at_the_receiver(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["angle_scan.py"])
     runpy.run_path(str(EXAMPLES / "angle_scan.py"))
@@ -21,11 +24,13 @@ def test_the_scan_peaks_at_the_receiver(monkeypatch, capsys):
     assert max(rows, key=lambda row: float(row[2]))[0] == "10"
 
 
+@pytest.mark.system
 def test_a_lab_tests_on_the_virtual_bench(pytester):
     shutil.copy(EXAMPLES / "test_my_lab.py", pytester.path)
     pytester.runpytest_subprocess().assert_outcomes(passed=2)
 
 
+@pytest.mark.system
 def test_one_option_runs_the_same_tests_on_another_bench(pytester):
     shutil.copy(EXAMPLES / "test_my_lab.py", pytester.path)
     with served(small_bench(simulation={"at": [10, 0.22]})) as lab:

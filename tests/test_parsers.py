@@ -16,6 +16,7 @@ from tests.support import DATA
 EDITS = st.tuples(st.floats(0, 1), st.integers(0, 8), st.binary(max_size=6) | st.sampled_from(AWKWARD))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", TARGETS)
 def test_a_parser_gives_a_clear_error_or_a_right_value(name):
     target = TARGETS[name]
@@ -31,6 +32,7 @@ def test_a_parser_gives_a_clear_error_or_a_right_value(name):
     check()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", ["profile", "meter-profile", "meter-reply", "grbl", "table", "journal"])
 def test_any_value_may_be_an_awkward_one(name):
     cases = [

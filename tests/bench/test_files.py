@@ -119,6 +119,7 @@ def test_paths_are_relative_to_the_bench():
     )
 
 
+@pytest.mark.system
 def test_a_hybrid_bench_whose_weights_reach_nothing_is_an_error():
     bench = write_bench(
         array={"rf_chains": 2}, board={"profile": "text-serial", "port": "loop://"}, receiver=RADIO
@@ -142,6 +143,7 @@ def test_a_wrong_place_is_refused(place):
         position_of(place, small_bench().array.geometry)
 
 
+@pytest.mark.system
 def test_a_version_3_calibration_opens():
     stored = DATA / "format-3" / "calibration-3.json"
     assert nfhil.train(DATA / "format-2" / "bench.toml", calibration=stored).loss_db < 1

@@ -12,6 +12,7 @@ def straight_ahead(task):
     yield task.focus(nfhil.Position(0, 1))
 
 
+@pytest.mark.system
 def test_each_training_finds_its_place_and_set_up_is_measured_once():
     result = nfhil.experiment(
         bench(), angle_deg=[-20, 30], range_m=[0.3, 0.6], budget=[24, 40], repeats=2, **Turntable().devices

@@ -115,6 +115,7 @@ def test_a_person_is_asked_for_each_move(monkeypatch, capsys):
     assert len(nfhil.load_run("run").rows) == 2
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("seed", range(4))
 def test_a_measured_manifold_needs_no_calibration(seed):
     errors = np.exp(2j * np.pi * np.random.default_rng(seed).random(16))
@@ -133,6 +134,7 @@ def test_a_measured_manifold_needs_no_calibration(seed):
         nfhil.scan(named, manifold="m.mat", angle_deg=[0, 5], range_m=0.5, **Turntable().devices)
 
 
+@pytest.mark.system
 def test_over_the_wire_each_reading_has_its_pose_and_exports():
     done = cli("scan", write_bench(), "--at=10,0.5", "--angle-deg=6:14:4", "--out", "run", "--json")
     points = json.loads(done.stdout)["points"]
@@ -146,6 +148,7 @@ def test_over_the_wire_each_reading_has_its_pose_and_exports():
     assert sorted(set(np.load("readings.npz")["pose"][:, 0])) == [6, 10, 14]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("fault", "words"), [("limit-switch", "limit switch"), ("positioner-reset", "was reset")]
 )
@@ -156,6 +159,7 @@ def test_an_alarm_or_a_reset_stops_the_run(fault, words):
     assert nfhil.load_run("run").events[-2]["event"] == "park"
 
 
+@pytest.mark.system
 def test_a_radio_that_restarts_louder_does_not_bend_the_pattern():
     simulation = {"faults": {"radio-restart": 56}, "habits": {"restart_gain_db": 6}}
     louder = write_bench(receiver=RADIO, simulation=simulation)
@@ -166,6 +170,7 @@ def test_a_radio_that_restarts_louder_does_not_bend_the_pattern():
     assert "scaled" in " ".join(result.warnings)
 
 
+@pytest.mark.system
 def test_check_reaches_the_positioner_and_does_not_move_it():
     done = cli("check", write_bench(positioner=GRBL, simulation={"meter": "rs-nrp"}))
     assert "'GRBL', and is ready" in done.stdout

@@ -4,6 +4,8 @@ import pytest
 
 from tests.support import RADIO, cli, write_bench
 
+pytestmark = pytest.mark.system
+
 
 def check(**tables):
     done = cli("check", write_bench(**tables), "--simulate", "--json")

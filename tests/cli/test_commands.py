@@ -18,6 +18,7 @@ def test_help_has_an_example(name):
     assert f"  nfhil {name} " in cli(name, "--help").stdout
 
 
+@pytest.mark.system
 def test_help_imports_nothing_heavy():
     log = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "nfhil", "--help"], capture_output=True, text=True
@@ -27,6 +28,7 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numpy", "pydantic", "zmq", "matplotlib", "rich.console"}
 
 
+@pytest.mark.system
 def test_json_is_alone_on_standard_output_and_progress_is_plain_lines():
     Path("noisy.py").write_text(
         "def strategy(task):\n    print('hello')\n    yield [[1] * 16, [1, -1] * 8]\n"
@@ -68,6 +70,7 @@ def test_bad_input_exits_with_2_and_leaves_nothing(arguments, message):
     assert set(json.loads(done.stdout)) == {"error", "remedy"}
 
 
+@pytest.mark.system
 def test_init_writes_files_that_work_and_overwrites_nothing():
     assert cli("init").exit_code == cli("init", "--profile").exit_code == 0
     text = Path("bench.toml").read_text()
@@ -87,6 +90,7 @@ def test_a_copied_profile_brings_its_table():
     assert bench.profile == load_bench("cn0566").profile
 
 
+@pytest.mark.system
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_emulate_prints_a_bench_that_reaches_it_on_loopback():
     command = [*NFHIL, "emulate", "lab64", "--at=20,2", "--json"]

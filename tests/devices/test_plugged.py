@@ -40,6 +40,7 @@ def mine(monkeypatch):
     del sys.modules["mine"]
 
 
+@pytest.mark.system
 def test_a_vendors_board_with_our_radio_is_gated_and_overlapped():
     with served(small_bench(simulation={"delay_s": 0.2})) as lab:
 
@@ -54,6 +55,7 @@ def test_a_vendors_board_with_our_radio_is_gated_and_overlapped():
     assert np.median(np.diff(run.times_s)) < 0.15
 
 
+@pytest.mark.system
 def test_a_meter_with_our_board_trains_through_a_reset():
     with served(small_bench(simulation={"faults": {"reset": 45}})) as lab:
 
@@ -68,6 +70,7 @@ def test_a_meter_with_our_board_trains_through_a_reset():
     assert events(result, "fault")
 
 
+@pytest.mark.system
 def test_every_command_takes_them(mine):
     bench = write_bench()
     assert cli("check", bench, *OWN).exit_code == 0

@@ -14,6 +14,8 @@ from nfhil.bench.load import load_bench
 from tests.engine.test_closed_loop import is_scattered, served, train_on
 from tests.support import RADIO, ROOT, cli, small_bench, write_bench
 
+pytestmark = pytest.mark.system
+
 ANALYSER = {"meter": "keysight-pna"}
 
 

@@ -9,6 +9,8 @@ import nfhil
 from tests.engine.test_closed_loop import served
 from tests.support import ROOT, cli, small_bench, write_bench
 
+pytestmark = pytest.mark.system
+
 METERS = sorted(path.stem for path in (ROOT / "meter_profiles").iterdir())
 
 

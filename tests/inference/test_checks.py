@@ -13,6 +13,7 @@ def warnings(meter, strategy, bench="lab64", **options):
     return " ".join(nfhil.train(bench, strategy=strategy, measure=meter, **options).warnings)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("knows_noise", [False, True])
 def test_noise_alone_gives_a_guess_and_says_so(strategy, knows_noise):
     for seed in range(5):

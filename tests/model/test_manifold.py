@@ -94,6 +94,7 @@ def test_each_strategy_uses_it_and_estimates_no_range(strategy):
     assert result.warnings == []
 
 
+@pytest.mark.system
 def test_the_run_folder_stands_alone_and_reports():
     done = cli("train", measured(table_text(), elements=None), "--out", "run")
     assert "range not estimated" in done.stdout

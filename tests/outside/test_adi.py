@@ -18,6 +18,8 @@ from nfhil.devices.meters.drivers.pluto import Pluto
 from tests.engine.test_closed_loop import served
 from tests.support import DATA, ROOT, cli, require, small_bench
 
+pytestmark = pytest.mark.system
+
 PLUTO = {"driver": "pluto", "port": "ip:127.0.0.1:1", "lo_hz": 2.4e9}
 
 

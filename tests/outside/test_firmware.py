@@ -15,6 +15,8 @@ from nfhil.devices.links.link import make_link
 from tests.devices.boards.scripted import beam_of, exchange, framed
 from tests.support import ROOT, require, small_bench
 
+pytestmark = pytest.mark.system
+
 ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
 SIMAVR = Path("/usr/include/simavr")
 CORE = "main.cpp wiring.c wiring_digital.c hooks.c HardwareSerial.cpp HardwareSerial0.cpp Print.cpp WMath.cpp"

@@ -18,6 +18,8 @@ from nfhil.sim.faults import Faults
 from nfhil.sim.lab import seeded_channel
 from tests.support import ROOT, require, small_bench, write_bench
 
+pytestmark = pytest.mark.system
+
 
 @pytest.fixture(scope="module")
 def python():

@@ -17,6 +17,7 @@ def sections(page):
     return re.findall(r'<section id="([^"]+)"', page)
 
 
+@pytest.mark.system
 def test_the_outcome_comes_first_and_the_page_needs_no_other_file():
     bench = write_bench(simulation=DIRECT | {"snr_db": 25, "dead_elements": [2]})
     nfhil.calibrate(bench, at=(0, 1), out="cal.json")
@@ -50,6 +51,7 @@ def test_a_run_cut_short_has_a_page_in_which_text_stays_text(readings, plotted):
     assert "&lt;script&gt;" in page
 
 
+@pytest.mark.system
 def test_a_surface_is_drawn_in_azimuth_and_elevation():
     array, region = {"elements": [4, 4], "feed_m": [0, 0, 0.1]}, {"elevation_deg": [-20, 20]}
     nfhil.train(write_bench(array=array, region=region, simulation=DIRECT), strategy="adaptive", out="run")

@@ -139,6 +139,7 @@ def test_a_reading_is_on_disk_before_the_strategy_sees_it():
     assert nfhil.load_run("run").status == "failed"
 
 
+@pytest.mark.system
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGKILL", None)])
 def test_a_signal_keeps_the_data_and_the_run_goes_on(number):

@@ -36,6 +36,7 @@ def test_a_run_opens_whole_and_resumes():
     assert nfhil.load_run("run").powers[: len(readings)].tolist() == run.powers.tolist()
 
 
+@pytest.mark.system
 def test_an_interrupted_run_resumes_and_reports():
     finished = nfhil.load_run("run").result
     lines = Path("run/journal.jsonl").read_text().splitlines(keepends=True)
@@ -47,6 +48,7 @@ def test_an_interrupted_run_resumes_and_reports():
     assert cli("report", "run").exit_code == 0
 
 
+@pytest.mark.system
 def test_a_version_2_run_keeps_its_fields_and_times():
     shutil.copytree(DATA / "format-2", "two")
     events = map(json.loads, Path("two/run/journal.jsonl").read_text().splitlines())
@@ -59,6 +61,7 @@ def test_a_version_2_run_keeps_its_fields_and_times():
     assert nfhil.train("two/bench.toml", calibration="two/calibration.json").loss_db < 1
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("gain_db", [0, -6])
 def test_weak_readings_of_version_1_still_compare_though_they_hold_the_whole_bands_noise(gain_db):
     def twice(task):

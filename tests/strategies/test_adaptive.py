@@ -11,6 +11,7 @@ def adaptive(meter, bench="lab64", **options):
     return nfhil.train(bench, strategy="adaptive", measure=meter, **options)
 
 
+@pytest.mark.system
 def test_64_readings_beat_the_exhaustive_search_on_the_paper_bench():
     (ours,) = nfhil.compare("paper", strategies=["adaptive"], budget=64, trials=16, seed=1, jobs=1)
     (sweep,) = nfhil.compare("paper", strategies=["exhaustive"], trials=16, seed=1, jobs=1)

@@ -60,6 +60,7 @@ def test_it_does_not_overwrite_another_kind_of_file():
         nfhil.calibrate(write_bench(), at=(0, 1), out="bench.toml")
 
 
+@pytest.mark.system
 def test_calibrating_over_the_wire_mends_steer():
     bench = write_bench(simulation={"phase_error_deg": 180})
     assert cli("calibrate", bench, "--at=0,0.5", "--out", "cal.json").exit_code == 0
@@ -104,6 +105,7 @@ def test_a_calibration_is_refused_with_another_state_table():
         load_bench(bench)
 
 
+@pytest.mark.system
 def test_a_calibration_made_on_a_served_bench_is_marked_as_simulated():
     with served(small_bench(array={"elements": 4})):
         nfhil.calibrate("served.toml", at=(0, 1), out="cal.json")

@@ -46,6 +46,7 @@ class Surface:
         return 20 * np.log10(self.best() / abs(self.row @ weights + self.direct))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("level_db", [-14, -5, 2])
 @pytest.mark.parametrize("strategy", ["hierarchical", "adaptive", "exhaustive", "far-hierarchical"])
 def test_every_strategy_ends_in_phase_with_it(strategy, level_db):

@@ -123,6 +123,7 @@ class Hopper:
         self.is_parked = True
 
 
+@pytest.mark.system
 def test_a_receiver_that_hops_is_lost_and_found_and_ctrl_c_ends_the_run():
     lab = Hopper()
     result = nfhil.track(write_bench(), board=lab, meter=lab)
@@ -137,6 +138,7 @@ def test_with_no_signal_it_gives_up_and_says_so():
         nfhil.track(walking(snr_db=-60), seconds=1)
 
 
+@pytest.mark.system
 def test_the_command_tracks_over_the_wire():
     # It only creeps, since on a busy machine the set-up may last for any time.
     done = cli("track", write_bench(simulation={"speed_m_s": 0.001, "still_s": 0}), "--seconds", 1, "--json")
@@ -144,6 +146,7 @@ def test_the_command_tracks_over_the_wire():
     assert last["angle_deg"] == pytest.approx(last["true_angle_deg"], abs=1.5)
 
 
+@pytest.mark.system
 def test_a_receiver_that_is_carried_off_is_followed_over_the_wire():
     bench, angles = small_bench(simulation={"at": [0, 0.6]}), iter(np.arange(0, 8.1, 0.4))
     with served(bench) as lab:
@@ -158,6 +161,7 @@ def test_a_receiver_that_is_carried_off_is_followed_over_the_wire():
     assert result.path[-1]["angle_deg"] == pytest.approx(8, abs=3)
 
 
+@pytest.mark.system
 def test_a_study_sets_it_beside_retraining():
     track, retrain = nfhil.compare(walking(), strategies=["track", "hierarchical"], speed_m_s=0.15, trials=2)
     assert track["gain"] > 0.9 > 0.6 > retrain["gain"]

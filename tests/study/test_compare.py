@@ -25,6 +25,7 @@ def test_the_perfect_beam_has_the_rate_of_rayleigh_fading():
     assert row["gain"] == pytest.approx(1)
 
 
+@pytest.mark.system
 def test_the_paper_schemes_rank_as_the_reference_does():
     rows = nfhil.compare(
         "paper", strategies=["exhaustive", "hierarchical", "far-exhaustive"], trials=40, jobs=1
@@ -35,6 +36,7 @@ def test_the_paper_schemes_rank_as_the_reference_does():
     assert gains == pytest.approx([0.75, 0.57, 0.40], abs=0.12)
 
 
+@pytest.mark.system
 def test_results_do_not_depend_on_the_workers_or_on_the_other_strategies():
     options = {"trials": 30, "snr_db": [0, 10], "budget": 16}
     both = nfhil.compare(write_bench(), strategies=["hierarchical", "adaptive"], jobs=2, **options)

@@ -44,6 +44,7 @@ def get(port, path, host=None):
     return answer
 
 
+@pytest.mark.system
 def test_it_serves_only_its_own_page_to_this_computer_and_changes_nothing(run):
     before = {path: path.read_bytes() for path in Path("run").iterdir()}
     with serving("run") as server:
@@ -58,6 +59,7 @@ def test_it_serves_only_its_own_page_to_this_computer_and_changes_nothing(run):
     assert {path: path.read_bytes() for path in Path("run").iterdir()} == before
 
 
+@pytest.mark.system
 def test_it_follows_a_journal_that_is_cut_in_mid_line(run):
     journal, text = Path("run/journal.jsonl"), Path("run/journal.jsonl").read_bytes()
     Path("run/result.json").unlink()
@@ -75,6 +77,7 @@ def test_a_folder_that_is_no_run_is_refused():
     assert cli("watch", "absent").exit_code == 2
 
 
+@pytest.mark.system
 def test_watch_on_a_command_serves_while_it_runs_and_then_ends():
     bench = write_bench(simulation={"speed_m_s": 0.001})
     with subprocess.Popen([*NFHIL, "track", bench, "--watch"], stderr=subprocess.PIPE, text=True) as command:
@@ -109,6 +112,7 @@ def browser():
         yield driver
 
 
+@pytest.mark.system
 def test_in_a_browser_it_draws_replays_and_shows_text_as_text(run, browser):
     with Path("run/journal.jsonl").open("a") as journal:
         journal.write(json.dumps({"event": "fault", "time": 0.0, "cause": MARKUP}) + "\n")

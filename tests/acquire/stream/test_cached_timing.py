@@ -56,6 +56,7 @@ def is_right(result, lab):
     return lab.loss_db() < 1 and not result.warnings and not misread(nfhil.load_run(result.run_dir), lab)
 
 
+@pytest.mark.system
 def test_the_second_run_plays_few_other_beams_even_at_another_gain(lab):
     allow_for_a_busy_machine()
     lab.sampler.scale *= 0.05
@@ -65,6 +66,7 @@ def test_the_second_run_plays_few_other_beams_even_at_another_gain(lab):
     assert lab.faults.beams - before <= result.measurements + 10 or events(result, "retake", "rewind")
 
 
+@pytest.mark.system
 def test_a_transmitter_that_now_sends_packets_has_the_search_taken_again(lab):
     allow_for_a_busy_machine()
     take_up(lab, packets={"on_s": 0.003, "period_s": 0.011})
@@ -72,6 +74,7 @@ def test_a_transmitter_that_now_sends_packets_has_the_search_taken_again(lab):
     assert events(result, "rewind") and lab.loss_db() < 1 and not result.warnings
 
 
+@pytest.mark.system
 def test_a_new_spur_is_not_taken_for_the_tone_in_the_final_reading(lab):
     allow_for_a_busy_machine()
     lab.sampler.scale /= 8
@@ -81,12 +84,14 @@ def test_a_new_spur_is_not_taken_for_the_tone_in_the_final_reading(lab):
     assert train().power == pytest.approx(clean, rel=0.1)
 
 
+@pytest.mark.system
 def test_agc_that_was_turned_on_since_is_named(lab):
     take_up(lab, agc_s=0.03)
     with pytest.raises(nfhil.SignalError, match="AGC"):
         train()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("guard_s", "is_kept"), [(0.04, True), (-0.05, False)])
 def test_unconfirmed_readings_are_resumed_only_if_the_bench_is_as_cached(lab, guard_s, is_kept):
     def interrupted(task):

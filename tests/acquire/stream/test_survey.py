@@ -52,6 +52,7 @@ def worst_error(name, seed):
     return abs(read / np.median(read[::6]) - AMPLITUDES).max()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", SCENES)
 @pytest.mark.parametrize("seed", [2, 3])
 def test_readings_are_those_of_the_beam(name, seed):
@@ -96,6 +97,7 @@ def test_the_late_edge_shows_a_guard_that_is_a_millisecond_short():
         assert 0.049 < Scene(delay_s=0.05 + seed * 1e-4, seed=seed).survey().timing.late_edge_s < 0.0505
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("time_constant_s", [0.002, 0.01, 0.03, 0.1, 0.3, 1.0])
 @pytest.mark.parametrize("transmitter", [TONE, noise()])
 def test_agc_shows_at_any_time_constant(time_constant_s, transmitter):
@@ -122,6 +124,7 @@ def test_fast_agc_shows_though_a_busy_computer_hears_most_acknowledgements_late(
     assert has_agc_droop(heard_late(Scene(radio=agc(0.002)).switch(dwell_s=0.35, turns=5)))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", ["packets", "short packets", "sparse packets", "dense packets"])
 def test_late_acknowledgements_do_not_make_packets_look_like_agc(name):
     scenes = (Scene(*SCENES[name], seed=seed) for seed in range(3))
@@ -133,6 +136,7 @@ def test_packets_that_keep_step_with_the_rises_are_not_taken_for_agc(seed):
     assert not has_agc_droop(Scene(*SCENES["packets"], seed=seed).switch(dwell_s=0.35 + seed / 1000, turns=5))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", SCENES)
 def test_no_other_habit_is_taken_for_agc(name):
     assert not has_agc_droop(Scene(*SCENES[name]).switch(dwell_s=0.35, turns=5))

@@ -27,6 +27,7 @@ def play(script, profile="text-serial", beams=([1, 2], [3, 4]), opened=False):
     return board, skipped
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("line_end", [b"\n", b"\r\n", b"\r"])
 def test_echoes_are_skipped_and_none_is_taken_for_the_identity(line_end):
     replies = {GET: b"0,0\r\n", ID: b"BOARD 7\r\n", SET: b"OK\r\n", NEXT: b"OK\r\n"}
@@ -36,6 +37,7 @@ def test_echoes_are_skipped_and_none_is_taken_for_the_identity(line_end):
     assert (board.identity, board.faults, skipped) == ("BOARD 7", 0, [("echo", "GET?")])
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     "prompt", ["> ", ">>> ", "ch> ", "uart:~$ ", "cmd: ", "\x1b[1;32mrf\x1b[m> ", "[{}] "]
 )
@@ -64,11 +66,13 @@ def test_log_lines_cost_a_read_back_only_until_they_have_proved_harmless():
     )
 
 
+@pytest.mark.system
 def test_a_log_line_that_ends_in_ok_is_no_acknowledgement():
     board, _ = play([(SET, b"[dbg] sensor: OK\n"), (GET, b"0,0\n"), (SET, b"OK\n")], beams=[[1, 2]])
     assert board.faults == 1
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("answer", [LOG + b"BOARD 7\n", b"BOARD 7\n" + LOG, b"fan on\nBOARD 7\n"])
 def test_a_log_line_is_not_taken_for_the_identity(answer):
     script = [(GET, b"0,0\n"), (ID, answer), (ID, b"BOARD 7\n"), (SET, b"OK\n")]
@@ -79,12 +83,14 @@ def test_a_log_line_between_beams_passes_if_the_phases_are_still_there():
     assert play([(SET, b"OK\n" + LOG), (GET, b"1,2\n"), (NEXT, b"OK\n")])[0].faults == 0
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("banner", [LOG, b"Hello\n"])
 def test_a_reset_is_caught_whatever_its_banner(banner):
     board, _ = play([(SET, b"OK\n" + banner), (GET, b"0,0\n"), (GET, b"0,0\n"), (NEXT, b"OK\n")])
     assert "it has reset" in board.last_fault
 
 
+@pytest.mark.system
 def test_a_banner_before_a_reply_is_a_reset_though_the_new_phases_are_there():
     board, _ = play(
         [(SET, b"booting\nOK\n"), (GET, b"1,2\n"), (GET, b"1,2\n"), (SET, b"OK\n")], beams=[[1, 2]]
@@ -92,12 +98,14 @@ def test_a_banner_before_a_reply_is_a_reset_though_the_new_phases_are_there():
     assert "'booting' unasked" in board.last_fault
 
 
+@pytest.mark.system
 def test_a_routine_line_with_a_word_of_a_banner_stops_counting_as_one():
     unexplained = [(SET, b"ready\nOK\n"), (GET, b"1,2\n")]
     script = [*[*unexplained, (GET, b"1,2\n")] * 3, (SET, b"ready\nOK\n"), (NEXT, b"ready\nOK\n")]
     assert play(script)[0].faults == 3
 
 
+@pytest.mark.system
 def test_without_a_read_back_an_unknown_line_between_beams_counts_as_a_reset():
     Path("bare.toml").write_text('[set]\nsend = "SET {phases}"\nreply = "OK"\n')
     assert play([(SET, b"OK\nHello\n"), (NEXT, b"OK\n")], "bare.toml")[0].faults == 1
@@ -122,6 +130,7 @@ def test_a_command_of_64_bytes_that_is_held_is_pushed_through_by_a_query():
     assert (len(command), board.faults, [kind for kind, _ in skipped]) == (64, 0, ["held command"])
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("keys", "sent", "words"),
     [

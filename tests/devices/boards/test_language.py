@@ -70,6 +70,7 @@ def test_words_leave_as_the_profile_says_and_the_virtual_board_reads_them(profil
     assert [commands.codes_of(values).tolist() for values in latched] == [[[1, 10, 15]]]
 
 
+@pytest.mark.system
 def test_chunked_writes_and_a_park_command():
     bench = bench_with(SET + '[link]\nchunk_bytes = 4\n[park]\nsend = "OFF"')
     with scripted(bench, (b"P1,1", b""), (b"0,15", b""), (b"\n", b""), (b"OFF\n", b"")) as board:

@@ -6,6 +6,7 @@ from tests.devices.boards.scripted import beam_of, exchange, framed, impatient, 
 SET, RESYNC = b"SET 1,2\n", (b"GET?\n", b"0,0\n")
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("reply", [b"", b"O", b"OX\n", b"ERR busy\n"])
 def test_a_bad_reply_is_followed_by_a_resync_and_the_same_command(reply):
     bench = impatient("text-serial")
@@ -14,12 +15,14 @@ def test_a_bad_reply_is_followed_by_a_resync_and_the_same_command(reply):
     assert board.faults == 1
 
 
+@pytest.mark.system
 def test_a_late_ok_is_not_taken_for_the_next_command():
     bench = impatient("text-serial")
     with scripted(bench, (SET, b""), (b"GET?\n", b"OK\n1,2\n"), (SET, b"OK\n")) as board:
         board.set_beam(beam_of(bench, [1, 2]))
 
 
+@pytest.mark.system
 def test_recovery_is_bounded_and_quotes_the_board():
     bench, refusal = impatient("text-serial"), (SET, b"ERR too hot\n")
     with (
@@ -29,6 +32,7 @@ def test_recovery_is_bounded_and_quotes_the_board():
         board.set_beam(beam_of(bench, [1, 2]))
 
 
+@pytest.mark.system
 def test_a_read_back_that_differs_is_refused():
     bench, attempt = impatient("text-serial"), [(SET, b"OK\n"), (b"GET?\n", b"1,3\n")]
     with (
@@ -39,6 +43,7 @@ def test_a_read_back_that_differs_is_refused():
     assert "channel 1 was set to state 2 and reads 3" in str(caught.value)
 
 
+@pytest.mark.system
 def test_a_board_that_forgot_its_table_is_loaded_again():
     bench, store = impatient("nfhil-binary"), "4C 0000 12 3F800000 00000000"
     script = [
@@ -58,6 +63,7 @@ def test_a_reply_with_an_old_sequence_number_is_passed_over():
     assert board.faults == 0
 
 
+@pytest.mark.system
 def test_a_failed_recovery_does_not_hide_the_fault_that_called_for_it():
     bench = impatient("text-serial")
     with (

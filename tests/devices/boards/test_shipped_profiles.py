@@ -1,6 +1,7 @@
 """Each profile against bytes worked out by hand from its board's documents."""
 
 import numpy as np
+import pytest
 
 from nfhil.bench.load import load_bench
 from nfhil.devices.boards.language.profile import load_profile
@@ -15,6 +16,7 @@ def bench_for(profile, elements, bits, **array):
     )
 
 
+@pytest.mark.system
 def test_text_serial():
     bench = bench_for("text-serial", 4, 6)
     script = [
@@ -29,6 +31,7 @@ def test_text_serial():
     assert board.identity == "BOARD 7"
 
 
+@pytest.mark.system
 def test_scpi_generic_takes_one_write_an_exchange():
     bench = bench_for("scpi-generic", 3, 6)
     script = [
@@ -52,6 +55,7 @@ def test_opensource_ris_has_the_top_left_element_in_its_top_bit():
         board.set_beam(beam_of(bench, codes), verify=True)
 
 
+@pytest.mark.system
 def test_the_raw_array_takes_byte_i_for_address_i():
     bench = bench_for("pe44820-raw16", 16, 8)
     with scripted(bench, (b"\x00\x0a\xff\x80" + b"\x01" * 12, b"")) as board:
@@ -72,6 +76,7 @@ def test_maps_010164_sends_the_last_part_first():
         board.set_beam(beam_of(bench, [1, 32, 63]))
 
 
+@pytest.mark.system
 def test_adar1000_starts_each_chip_and_maps_the_phaser_elements():
     bench = load_bench("cn0566")
     start = "{0}0081 {0}0018 {1}0102 {1}0055 {0}3860 {0}2E7F {0}3408 {0}3516 {0}3120"

@@ -37,6 +37,7 @@ def read_line(link):
     return data
 
 
+@pytest.mark.system
 def test_a_write_to_a_socket_that_nobody_reads_ends(server):
     with closing(make_link("board", server[1], QUICK)) as link:
         link.open()
@@ -44,6 +45,7 @@ def test_a_write_to_a_socket_that_nobody_reads_ends(server):
             link.write(bytes(30_000_000))
 
 
+@pytest.mark.system
 def test_a_peer_that_closes_is_not_taken_for_a_slow_one(server):
     with closing(make_link("board", server[1], QUICK)) as link:
         link.open()
@@ -74,6 +76,7 @@ def test_a_visa_serial_port_is_configured_once(terminal, monkeypatch, through_vi
             assert (heard, read_line(link)) == (command, b"OK\n")
 
 
+@pytest.mark.system
 def test_a_visa_library_carries_a_line_and_an_unfinished_prompt(server):
     with closing(VisaLink("board", server[1], QUICK, "@py", "\n")) as link:
         link.open()

@@ -10,6 +10,7 @@ import nfhil
 from nfhil.devices.links.ports import claim
 
 
+@pytest.mark.system
 def test_the_lock_keeps_others_off_and_dies_with_its_process(tmp_path):
     port = str(tmp_path / "tty")
     code = f"from nfhil.devices.links.ports import claim; lock = claim({port!r}); print(flush=True); input()"
@@ -23,6 +24,7 @@ def test_the_lock_keeps_others_off_and_dies_with_its_process(tmp_path):
     claim(port).release()
 
 
+@pytest.mark.system
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_the_lock_holds_while_a_port_is_used_and_not_for_the_next_device_of_that_name(tmp_path):
     near, far = os.openpty()

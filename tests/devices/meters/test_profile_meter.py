@@ -47,6 +47,7 @@ READINGS = {
 }
 
 
+@pytest.mark.system
 def test_a_shell_whose_first_prompt_comes_late_is_not_read_one_answer_behind(monkeypatch):
     monkeypatch.setattr(Instrument, "read", lambda self, _, take=Instrument.pending: take(self))
     monkeypatch.setattr(Instrument, "pending", lambda self: b"")
@@ -58,6 +59,7 @@ def test_every_shipped_meter_is_covered():
     assert {path.stem for path in (ROOT / "meter_profiles").iterdir()} == set(READINGS)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", READINGS)
 def test_a_reading_is_triggered_awaited_and_fetched(name):
     exchange, expected = READINGS[name]
@@ -125,6 +127,7 @@ def test_the_data_of_a_refused_trigger_are_not_used():
     assert meter.read_complex() == 0.2
 
 
+@pytest.mark.system
 def test_a_sensor_is_polled_until_it_has_finished():
     meter, instrument = opened("rs-nrp", {"STAT:OPER:COND?": ["16", "48", "32"], "FETCH?": "1E-3"})
     meter.read_power()

@@ -199,6 +199,7 @@ def test_the_pause_between_bursts_is_not_that_within_one():
     assert history.status().burst_s == pytest.approx(0.04, abs=1e-3)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("jitter_s", "lost_s", "period_s"),
     [(0.002, 0, 1), (0.002, 0.06, 0.9), (0.002, 0.06, 1.1), (0.004, 0.015, 0.9)],
