@@ -63,6 +63,11 @@ WORDS = {
         "The readings do not settle on this beam: it may be about {loss_db:.0f} dB short of the best.",
         "Raise the signal or the budget, or use the adaptive strategy.",
     ),
+    "dropout": (
+        "{count} readings in a row are far weaker than the others explain, so the beam may be on a sidelobe. "
+        "The signal may have dropped out, or the model may not fit.",
+        "Keep the path clear, and train again.",
+    ),
     "ambiguous-position": (
         "The position is ambiguous: one at {angle_deg:.1f} degrees would read nearly the same.",
         "The beam serves both; narrow [region] to tell them apart.",

@@ -32,6 +32,7 @@ def with_simulation(
 
 
 def run_job(job: Job[Finished], own: Equipment, progress: Observer | None) -> Finished:
+    """Run it, on the simulator if its plan says so. A run that had finished only gives its result."""
     if job.spec.resumes and job.folder is not None and (finished := read_finished(job.folder)):
         finished.warnings.append(str(RunWarning("already-complete")))
         finished.warning_codes.append("already-complete")
@@ -42,6 +43,7 @@ def run_job(job: Job[Finished], own: Equipment, progress: Observer | None) -> Fi
 
 
 def require_no_settings(**given: object) -> None:
+    """Refuse any of these that was given to a resumed run."""
     for name, value in given.items():
         if value is not None:
             raise InputError(

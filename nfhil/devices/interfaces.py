@@ -199,7 +199,8 @@ class Blocks(NamedTuple):
 class Stream(Protocol):
     """Samples that run freely, and arrive late. Times are on `time.perf_counter`."""
 
-    def status(self) -> StreamStatus: ...
+    def status(self) -> StreamStatus:
+        """How it flows just now."""
 
     def rate_mismatch(self) -> str | None:
         """In words, if it runs at a slightly other rate than the bench says."""

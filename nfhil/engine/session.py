@@ -143,6 +143,7 @@ class Session:
 
 @contextmanager
 def open_session(bench: Bench, equipment: Equipment) -> Iterator[Session]:
+    """Open the bench's devices for a script."""
     ledger = Ledger(bench.array)
     with (
         interruptible(),

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfhil.codebook.frontend import FrontEnd, unit_norm
-from nfhil.inference.evidence import Readings
+from nfhil.inference.evidence import Readings, dropout
 from nfhil.inference.outcome import Assumptions, Estimate, Outcome
 from nfhil.inference.path_fit import Path, PathBelief, fit_path, fit_shape, grid_around, grid_between
 from nfhil.inference.residual_power import ResidualPower, residual_power
@@ -29,6 +29,7 @@ _OUTSIDE_ODDS = 0.05
 _RESIDUAL_GATHERED = 0.6  # the share of residual power that the best choice of phases would add to the beam
 _WORRYING_GAIN, _WORRYING_PROBABILITY = 10 ** (-1.8 / 10), 0.3
 _CHOSEN_TO_FIT = 1.3  # a beam that was made from the readings explains some of their noise
+_LARGE_MISFIT = 0.1**2  # of the strongest power
 _MISFIT_SHARE = 0.2
 _LEAST_OF_PATH = 0.2  # a beam with less of its estimate's path does not bear that estimate out
 
@@ -71,6 +72,8 @@ def _weigh(task: Assumptions, outcome: Outcome, readings: Readings, spread: floa
     verdict = Verdict([], estimate, model_fits, probability)
     if probability > _WORRYING_PROBABILITY:
         verdict.warnings.append(_why_weak(task, path, float(gains.mean()), unexplained, model_fits))
+    elif spread is None and (count := _dropout_length(path, readings)):
+        verdict.warnings.append(RunWarning("dropout", count=count))
     if verdict.warnings or estimate is None:
         return verdict
     if _likeness(array.response(estimate.point), final) < _LEAST_OF_PATH * array.quantization_efficiency:
@@ -100,6 +103,14 @@ def _is_only_noise(task: Assumptions, readings: Readings) -> bool:
     # Noise exceeds this many times its power in 1 run of 500.
     probability = math.log(len(readings.amplitudes) / 0.002)
     return not readings.amplitudes.any() or readings.scale < probability * (task.noise_power or 0)
+
+
+def _dropout_length(path: Path, readings: Readings) -> int:
+    """With no final check to show the noise, a large misfit passes for noise. Noise leaves no silent run."""
+    if path.misfit < _LARGE_MISFIT:
+        return 0
+    expected = abs(readings.weights @ path.channel + path.direct) ** 2 + 2 * path.misfit
+    return len(dropout(readings.amplitudes**2, expected))
 
 
 def _are_alike(weights: Complexes, final: Complexes) -> bool:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nfhil.codebook.beams import Beams
-from nfhil.model.types import Complexes, Reals
+from nfhil.model.types import Complexes, Integers, Reals
 
 _EVENLY_KEPT, _STRONGEST_KEPT = 768, 32
+_FAINT = 0.1  # of the expected power; under Rayleigh fading that is also the share of readings below it
+_FALSE_ALARM_RATE = 1e-3
 
 
 class Readings(NamedTuple):
@@ -18,6 +20,16 @@ class Readings(NamedTuple):
 
 def powers_of(readings: np.ndarray) -> Reals:
     return abs(readings) ** 2 if np.iscomplexobj(readings) else readings
+
+
+def dropout(powers: Reals, expected: Reals | None = None) -> Integers:
+    """The longest run of readings far below `expected`, or their mean, if chance cannot explain it."""
+    is_faint = powers < _FAINT * (powers.mean() if expected is None else expected)
+    runs = np.split(np.arange(len(powers)), np.flatnonzero(np.diff(is_faint)) + 1)
+    longest = max(runs, key=lambda run: is_faint[run].sum())
+    faint_share = max((is_faint.sum() - len(longest)) / max(len(powers) - len(longest), 1), _FAINT)
+    is_dropout = is_faint[longest[0]] and len(powers) * faint_share ** len(longest) < _FALSE_ALARM_RATE
+    return longest if is_dropout else longest[:0]
 
 
 class Evidence:

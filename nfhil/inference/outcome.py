@@ -16,13 +16,16 @@ class Assumptions(Protocol):
     """What is known before any reading. A strategy's `Task` is one."""
 
     @property
-    def array(self) -> FrontEnd: ...
+    def array(self) -> FrontEnd:
+        """The model of the array, with its calibration."""
 
     @property
-    def region(self) -> Region: ...
+    def region(self) -> Region:
+        """Where the receiver may be."""
 
     @property
-    def noise_power(self) -> float | None: ...
+    def noise_power(self) -> float | None:
+        """In one reading, if it is known."""
 
 
 @dataclass(frozen=True)

@@ -62,8 +62,11 @@ class Position:
 
 @dataclass(frozen=True)
 class Geometry:
-    """The array's model. Elements lie on a grid in the x-y plane that faces +z, and count row by row from
-    the top left; or they lie at `positions_m`. `Manifold` puts measurements in the model's place."""
+    """The array's model. `Manifold` puts measurements in its place.
+
+    Elements lie on a grid in the x-y plane that faces +z, and count row by row from the top left; or they lie
+    at `positions_m`.
+    """
 
     rows: int
     columns: int
@@ -76,10 +79,12 @@ class Geometry:
 
     @property
     def elements(self) -> int:
+        """Their count, N."""
         return self.rows * self.columns
 
     @property
     def wavenumber(self) -> float:
+        """In radians a metre."""
         return 2 * math.pi / self.wavelength_m
 
     @property
@@ -101,6 +106,7 @@ class Geometry:
 
     @property
     def is_ideal_grid(self) -> bool:
+        """Whether its elements are isotropic, evenly spaced and evenly lit."""
         return self.positions_m is None and self.element_pattern is None and self.feed_pattern is None
 
     @property
@@ -110,10 +116,12 @@ class Geometry:
 
     @property
     def steers_elevation(self) -> bool:
+        """Whether the response depends on the sine of the elevation."""
         return bool(self.resolving_power[1] > 1e-6)
 
     @property
     def knows_range(self) -> bool:
+        """False only for a manifold that was measured at one range."""
         return True
 
     @cached_property

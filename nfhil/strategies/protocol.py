@@ -87,6 +87,7 @@ class Probes:
     wants_fields: bool = False  # the strategy is then sent complex readings, in place of powers
 
     def only(self, rows: slice | Integers) -> "Probes":
+        """These rows of the batch."""
         points = None if self.points is None else self.points[rows]
         return replace(self, beams=self.beams[rows], points=points)
 
@@ -98,6 +99,8 @@ Strategy = Callable[[Task], Generator[Any, Reals, Any]]
 
 
 class TimedReading(NamedTuple):
+    """A tracker's reading, with when its beam was asked for and when it was taken."""
+
     beam: Beams
     power: float
     asked_s: float
@@ -112,6 +115,8 @@ class Moment(NamedTuple):
 
 
 class Aim(NamedTuple):
+    """What a tracker yields: the next beam, and what it believes."""
+
     beam: Beams
     state: State
     estimate: Estimate | None = None  # of where the receiver is now; only in lock

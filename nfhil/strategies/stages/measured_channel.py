@@ -8,12 +8,10 @@ import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.errors import SignalError
-from nfhil.inference.evidence import powers_of
-from nfhil.model.types import Complexes, Integers, Reals
+from nfhil.inference.evidence import dropout, powers_of
+from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Task
 
-_FAINT = 0.1  # of the mean power; under Rayleigh fading that is also the share of patterns below it
-_FALSE_ALARM_RATE = 1e-4
 _REMEDY = "No calibration was saved. Keep the room still, and raise the signal, the window or --budget."
 
 
@@ -54,24 +52,14 @@ class PatternReader:
 
     def _without_dropout(self, probes: Probes) -> Generator[Probes, Any, np.ndarray]:
         readings = np.array((yield probes))
-        if self._may_retake and len(dead := _dropout(powers_of(readings))):
+        if self._may_retake and len(dead := dropout(powers_of(readings))):
             readings[dead] = yield probes.only(dead)
-        if len(dead := _dropout(powers_of(readings))):
+        if len(dead := dropout(powers_of(readings))):
             raise SignalError(
                 f"The calibration failed: the signal dropped out for {len(dead)} readings in a row.",
                 "No calibration was saved. Keep the transmitter on, and the path clear.",
             )
         return readings
-
-
-def _dropout(powers: Reals) -> Integers:
-    """The longest run of faint readings, if patterns that are drawn independently could hardly give it."""
-    is_faint = powers < _FAINT * powers.mean()
-    runs = np.split(np.arange(len(powers)), np.flatnonzero(np.diff(is_faint)) + 1)
-    longest = max(runs, key=lambda run: is_faint[run].sum())
-    faint_share = max((is_faint.sum() - len(longest)) / max(len(powers) - len(longest), 1), _FAINT)
-    is_dropout = is_faint[longest[0]] and len(powers) * faint_share ** len(longest) < _FALSE_ALARM_RATE
-    return longest if is_dropout else longest[:0]
 
 
 def random_patterns(task: Task, count: int) -> Beams:
