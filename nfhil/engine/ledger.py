@@ -299,7 +299,7 @@ class Ledger:
         latest = [each for segment in self._segments for each in segment.latest][-_LATEST_READINGS:]
         records = dict.fromkeys([*strongest[::-1][:2], *sorted(latest, key=_POWER)[-1:]])
         references = [Reference(record.beam, record.reading) for record in records]
-        return [*references, *filter(None, [self._baseline()])] if references or self.baseline else []
+        return [*references, *filter(None, [self._baseline()])]
 
     def _tie(self, references: list[Reference]) -> None:
         """A new gain or phase changes every beam alike, and can be undone. A new scene does not."""

@@ -105,3 +105,12 @@ def test_readings_that_stopped_on_cached_timing_count_only_if_a_measurement_agre
     vars(desk).update(change)
     with pytest.raises(SetUpChanged, match="no longer has"):
         desk.verify(desk.with_stream(window_s=0.02))
+
+
+def test_a_restart_before_the_first_reading_is_not_taken_for_drift(desk):
+    ledger = desk.with_stream()
+    ledger.prepare()
+    desk.epoch, desk.gain = 1, 2.0
+    desk.read(ledger, desk.probes())
+    desk.verify(ledger)
+    assert "drift" not in codes_of(ledger)
