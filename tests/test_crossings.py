@@ -1,0 +1,147 @@
+"""Every pair of values from five axes, judged by the truth: the result is right, or the fault is told.
+
+To add a value, add an entry to its table: `JOBS`, `READERS`, `ARRAYS` or `BOARDS` in fake_lab/, or
+`EVENTS` here. If it cannot go with another value, say in `UNSUPPORTED` how that is refused.
+"""
+
+import itertools
+import re
+from collections.abc import Callable, Set
+from dataclasses import dataclass
+
+import pytest
+
+import nfhil
+from tests.fake_lab.jobs import JOBS, job_in_lab
+from tests.fake_lab.lab import ARRAYS, BOARDS, READERS
+
+# With these, a result says that its readings did not fit, though not why.
+MISFIT = {
+    "no-signal",
+    "dropout",
+    "model-misfit",
+    "unsettled",
+    "trainings-warned",
+    "track-misfit",
+    "ended-in-outage",
+}
+
+
+@dataclass
+class Event:
+    """With no codes and no error, the result must be right."""
+
+    midway: Callable = lambda job: None
+    before_resuming: Callable | None = None
+    codes: Set = frozenset()  # any of these tells of it
+    error: str | None = None  # and so does a `SignalError` that matches this
+
+
+def ctrl_c(job):
+    job.lab.press_ctrl_c()
+
+
+EVENTS = {
+    "none": Event(),
+    "resume": Event(ctrl_c, lambda job: None),
+    "resume after a change of gain or phase": Event(
+        ctrl_c, lambda job: job.lab.change_gain(-6, phase_deg=120)
+    ),
+    "restart": Event(
+        lambda job: job.lab.restart_reader(6, phase_deg=120),
+        codes={"drift", "scale-lost", "ended-in-outage"},
+        error="calibration failed|restarted",
+    ),
+    "clipping": Event(lambda job: job.lab.clip(), codes={"clipping"}, error="calibration failed|clip"),
+    "a spell with no signal": Event(
+        lambda job: job.lab.silence(job.spell_s),
+        codes=MISFIT | {"place-left-out", "signal-unconfirmed"},
+        error="calibration failed|signal|no better|less than it did",
+    ),
+}
+
+AXES = {"job": JOBS, "reader": READERS, "array": ARRAYS, "board": BOARDS, "event": EVENTS}
+
+NO_SUCH_ARGUMENT = (TypeError, "unexpected keyword argument 'measure'")
+TAKES_BOTH_PLACES = (nfhil.InputError, "measure= takes the place of both devices")
+NOT_RESUMED = (nfhil.InputError, "is from `nfhil track`. Start a new one")
+UNSUPPORTED = {
+    ("scan", "measure="): NO_SUCH_ARGUMENT,
+    ("manifold scan", "measure="): NO_SUCH_ARGUMENT,
+    ("experiment", "measure="): NO_SUCH_ARGUMENT,
+    ("tracking", "measure="): NO_SUCH_ARGUMENT,
+    ("measure=", "user's object"): TAKES_BOTH_PLACES,
+    ("measure=", "user's object with a channel map"): TAKES_BOTH_PLACES,
+    ("tracking", "resume"): NOT_RESUMED,
+    ("tracking", "resume after a change of gain or phase"): NOT_RESUMED,
+}
+
+
+def pairs_in(row):
+    return set(itertools.combinations(row, 2))
+
+
+def covering_rows():
+    """Rows with no unsupported pair. Each is the one that adds the most pairs to those before it."""
+    candidates = {row: pairs_in(row) for row in itertools.product(*AXES.values())}
+    candidates = {row: pairs for row, pairs in candidates.items() if pairs.isdisjoint(UNSUPPORTED)}
+    left, rows = set().union(*candidates.values()), []
+    while left:
+        rows.append(max(candidates, key=lambda row: len(candidates[row] & left)))
+        left -= candidates[rows[-1]]
+    return rows
+
+
+def row_with_only(unsupported):
+    rows = itertools.product(*AXES.values())
+    return next(row for row in rows if pairs_in(row) & UNSUPPORTED.keys() == {unsupported})
+
+
+ROWS = covering_rows()
+
+
+def run(job, event):
+    job.at(job.midway, lambda: event.midway(job))
+    if event.before_resuming is None:
+        return job.start()
+    with pytest.raises(KeyboardInterrupt):
+        job.start()
+    event.before_resuming(job)
+    return job.resume()
+
+
+def test_every_pair_is_either_run_or_refused():
+    names = [name for axis in AXES.values() for name in axis]
+    assert len(set(names)) == len(names), "a value's name must say which axis it is from"
+    every_pair = {
+        pair for axes in itertools.combinations(AXES.values(), 2) for pair in itertools.product(*axes)
+    }
+    assert every_pair - set().union(*map(pairs_in, ROWS)) == set(UNSUPPORTED)
+
+
+@pytest.mark.parametrize("row", ROWS, ids=", ".join)
+def test_the_result_is_right_or_the_fault_is_told(monkeypatch, row):
+    job, event = job_in_lab(monkeypatch, *row[:-1]), EVENTS[row[-1]]
+    try:
+        result = run(job, event)
+    except nfhil.SignalError as error:
+        if job.actions or not (event.error and re.search(event.error, str(error))):
+            raise
+        return
+    assert not job.actions, "the job ended before its event"
+    flaws = job.flaws(result)
+    if not event.codes:
+        assert flaws == []
+        assert set(result.warning_codes) <= {"rescaled"}, result.warnings
+    elif flaws:
+        # A function gives bare powers, so nothing can show the cause.
+        fitting = event.codes | MISFIT if "measure" in job.lab.devices else event.codes
+        assert fitting & set(result.warning_codes), (flaws, result.warnings)
+
+
+@pytest.mark.parametrize("pair", UNSUPPORTED, ids=", ".join)
+def test_an_unsupported_pair_is_refused_clearly(monkeypatch, pair):
+    *set_up, event = row_with_only(pair)
+    error, words = UNSUPPORTED[pair]
+    with pytest.raises(error, match=words):
+        run(job_in_lab(monkeypatch, *set_up), EVENTS[event])
