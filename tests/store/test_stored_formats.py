@@ -9,21 +9,22 @@ import pytest
 
 import nfhil
 from tests.engine.test_closed_loop import served
+from tests.fake_lab.jobs import job_in_lab
 from tests.support import DATA, RADIO, cli, small_bench
 
 
-@pytest.fixture(autouse=True)
-def stored(in_empty_folder):
+@pytest.fixture
+def format_1():
     shutil.copytree(DATA / "format-1", ".", dirs_exist_ok=True)
 
 
-def test_a_bench_with_its_profile_states_calibration_and_codebook_trains():
+def test_a_bench_with_its_profile_states_calibration_and_codebook_trains(format_1):
     result = nfhil.train("bench.toml")
     assert result.estimate.angle_deg == pytest.approx(20, abs=5)
     assert result.loss_db < 1
 
 
-def test_a_run_opens_whole_and_resumes():
+def test_a_run_opens_whole_and_resumes(format_1):
     events = map(json.loads, Path("run/journal.jsonl").read_text().splitlines())
     readings = [event for event in events if event["event"] == "reading"]
     run = nfhil.load_run("run")
@@ -37,7 +38,7 @@ def test_a_run_opens_whole_and_resumes():
 
 
 @pytest.mark.system
-def test_an_interrupted_run_resumes_and_reports():
+def test_an_interrupted_run_resumes_and_reports(format_1):
     finished = nfhil.load_run("run").result
     lines = Path("run/journal.jsonl").read_text().splitlines(keepends=True)
     Path("run/journal.jsonl").write_text("".join(lines[:6]))
@@ -95,3 +96,101 @@ def _as_version_1(journal, powers):
             event["power"] = powers[event["n"]]
             del event["taken"]
     journal.write_text("".join(json.dumps(event) + "\n" for event in events if event["event"] != "signal"))
+
+
+# Jobs in the fake lab, as releases stored them: the format's version, the name, the job and the reader.
+STORED = [
+    (1, "hierarchical", "search", "measure="),
+    (1, "adaptive", "search", "measure="),
+    (1, "calibration-from-powers", "calibration", "measure="),
+    (2, "hierarchical", "search", "stream"),
+    (2, "adaptive", "search", "power meter"),
+    (2, "calibration-from-powers", "calibration", "power meter"),
+    (2, "calibration-from-fields", "calibration", "coherent meter"),
+    (2, "scan", "scan", "stream"),
+    (2, "manifold-scan", "manifold scan", "coherent meter"),
+    (2, "experiment", "experiment", "power meter"),
+]
+
+
+def keeps(stored, found):
+    """Whether all that was stored is found unchanged. A later release may add keys."""
+    if isinstance(stored, dict):
+        return all(key in found and keeps(value, found[key]) for key, value in stored.items())
+    if isinstance(stored, list):
+        return len(stored) == len(found) and all(map(keeps, stored, found))
+    return stored == found
+
+
+def unpack(version, name, state):
+    """Puts the run in run/, and returns the readings in its journal."""
+    shutil.unpack_archive(DATA / "stored-runs" / f"format-{version}.zip", "unpacked")
+    shutil.copytree(Path("unpacked", name, state), ".", dirs_exist_ok=True)
+    events = map(json.loads, Path("run/journal.jsonl").read_text().splitlines())
+    return [event for event in events if event["event"] == "reading"]
+
+
+@pytest.mark.parametrize(("version", "name", "job", "reader"), STORED)
+def test_a_finished_run_opens_and_is_not_measured_again(monkeypatch, version, name, job, reader):
+    job, readings = job_in_lab(monkeypatch, job, reader), unpack(version, name, "finished")
+    stored, run = json.loads(Path("run/result.json").read_text()), nfhil.load_run("run")
+    assert run.status == "done"
+    assert run.powers.tolist() == [reading["power"] for reading in readings]
+    assert run.codes.tolist() == [reading["codes"][0] for reading in readings]
+    assert keeps(stored.get("points", stored.get("results", [])), run.rows)
+    result = job.resume()
+    assert (result.warning_codes, job.lab.beams, job.lab.moves) == (["already-complete"], 0, [])
+    found = json.loads(json.dumps(result.to_json()))
+    assert {key for key in stored if not keeps(stored[key], found[key])} == {"warnings", "run_dir"}
+
+
+@pytest.mark.parametrize("gain_db", [0, -6])
+@pytest.mark.parametrize(("version", "name", "job", "reader"), STORED)
+def test_an_interrupted_run_is_finished_on_its_own_readings(monkeypatch, version, name, job, reader, gain_db):
+    job, readings = job_in_lab(monkeypatch, job, reader), unpack(version, name, "interrupted")
+    assert nfhil.load_run("run").status == "interrupted"
+    job.lab.change_gain(gain_db, phase_deg=20 * gain_db)
+    result = job.resume()
+    assert job.flaws(result) == []
+    assert result.warning_codes == ["rescaled"] * bool(gain_db), result.warnings
+    run = nfhil.load_run("run")
+    assert run.status == "done"
+    assert run.powers[: len(readings)].tolist() == [reading["power"] for reading in readings]
+
+
+@pytest.mark.parametrize(("version", "name"), [row[:2] for row in STORED if row[2] == "calibration"])
+def test_a_stored_calibration_still_focuses_a_beam(monkeypatch, version, name):
+    lab = job_in_lab(monkeypatch, "calibration").lab
+    unpack(version, name, "finished")
+    with nfhil.open_bench(lab.bench, calibration="cal.json", **lab.devices) as session:
+        session.steer((-30, 0.8))
+    assert lab.loss_db(lab.weights, (-30, 0.8)) < 0.1
+
+
+def test_a_finished_track_opens():
+    readings, run = unpack(2, "track", "finished"), nfhil.load_run("run")
+    assert (run.status, len(run.powers)) == ("done", len(readings))
+    assert run.rows == json.loads(Path("run/result.json").read_text())["path"]
+
+
+def test_a_run_whose_channel_map_was_ignored_opens_and_is_not_resumed(monkeypatch):
+    job = job_in_lab(monkeypatch, "search", board="user's object with a channel map")
+    readings = unpack(2, "ignored-channel-map", "interrupted")
+    assert len(nfhil.load_run("run").powers) == len(readings)
+    with pytest.raises(nfhil.InputError, match="channel_of_element"):
+        job.resume()
+
+
+def test_a_version_3_run_keeps_its_scale_and_its_warning(monkeypatch):
+    job = job_in_lab(monkeypatch, "search", "coherent meter", board="user's object")
+    job.lab.give_errors()
+    shutil.copytree(DATA / "format-3", ".", dirs_exist_ok=True)
+    run = nfhil.load_run("run")
+    assert (run.status, run.result.warning_codes) == ("done", ["rescaled"])
+    # The two sides of the stop were tied by a reading with 3% of noise.
+    assert run.fields == pytest.approx(run.weights @ job.lab.channel(), rel=0.06, abs=0.15)
+    Path("run/result.json").unlink()
+    job.lab.change_gain(-6, phase_deg=120)  # as it was left
+    resumed = job.resume()
+    assert (job.flaws(resumed), resumed.warnings) == ([], run.result.warnings)
+    assert job.flaws(nfhil.train("bench.toml", calibration="calibration.json", **job.lab.devices)) == []
