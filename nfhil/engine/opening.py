@@ -78,8 +78,11 @@ def open_rig(bench: Bench, equipment: Equipment, note: Note) -> Iterator[Rig]:
 def stream_rig(bench: Bench, equipment: Equipment, beamformer: Beamformer, receiver: Receiver) -> StreamRig:
     if equipment.simulation is not None:  # its devices are served for this run alone
         return StreamRig(beamformer, receiver, receiver.settings)
-    devices = bench.settings.model_dump(include={"board", "receiver", "digital"})
-    return CachingRig(beamformer, receiver, receiver.settings, repr((bench.identity, devices)))
+    # By the profile's content, since a run folder keeps it under another name.
+    devices = bench.settings.model_dump(
+        include={"board", "receiver", "digital"}, exclude={"board": {"profile"}}
+    )
+    return CachingRig(beamformer, receiver, receiver.settings, repr((bench.identity, bench.profile, devices)))
 
 
 @contextmanager

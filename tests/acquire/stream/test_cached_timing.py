@@ -67,6 +67,15 @@ def test_the_second_run_plays_few_other_beams_even_at_another_gain(lab):
 
 
 @pytest.mark.system
+def test_a_resumed_run_starts_on_the_cached_timing_too(lab):
+    allow_for_a_busy_machine()
+    Path(train(out="run").run_dir, "result.json").unlink()
+    allow_for_a_busy_machine()
+    timings = events(nfhil.train(resume="run"), "resume", "timing")
+    assert timings[[event["event"] for event in timings].index("resume") + 1]["remembered"]
+
+
+@pytest.mark.system
 def test_a_transmitter_that_now_sends_packets_has_the_search_taken_again(lab):
     allow_for_a_busy_machine()
     take_up(lab, packets={"on_s": 0.003, "period_s": 0.011})
