@@ -23,6 +23,7 @@ def progress_at_the_end(monkeypatch, job, reader):
     return max(done)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("job", "reader"), with_readers(VERIFIED, READERS))
 def test_one_drift_is_warned_of_once(monkeypatch, job, reader):
     end = progress_at_the_end(monkeypatch, job, reader)
@@ -43,6 +44,7 @@ def test_a_level_that_rises_and_falls_back_is_not_told_as_two_opposite_drifts(mo
     assert result.warning_codes.count("drift") == 1, result.warnings
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("job", VERIFIED)
 def test_a_bench_that_spoils_every_attempt_is_given_up(monkeypatch, job):
     job, delays_s, done = job_in_lab(monkeypatch, job, "stream"), [], [0]
