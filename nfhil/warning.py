@@ -95,6 +95,46 @@ WORDS = {
         "The calibration was made in simulation, so it does not describe a real array.",
         "",
     ),
+    # Designed beams
+    "level-missed": (
+        "The beam reaches {reached_db:+.1f} dB at {name}, where {wanted_db:+.1f} dB was wanted.",
+        "Move targets of different levels further apart, or make the steps between levels gentler.",
+    ),
+    "cover-uneven": (
+        "The weakest 5% of {name} lies {ripple_db:.1f} dB or more below its median gain.",
+        "Cover a smaller area, or move the nulls away from it.",
+    ),
+    "null-missed": (
+        "The null at {name} reaches only {reached_db:.1f} dB, where {wanted_db:g} dB was wanted.",
+        "Make it smaller, or move it away from what is covered.",
+    ),
+    "null-unsupported": (
+        "The readings of {name} support a null of only about {supported_db:.0f} dB, where {wanted_db:g} dB "
+        "was wanted.",
+        "Train on it with more signal, or with the adaptive strategy and a larger budget.",
+    ),
+    "sidelobes-missed": (
+        "The highest sidelobe is at {reached_db:.1f} dB, where {wanted_db:g} dB was wanted.",
+        "Raise the ceiling. Phases alone cannot taper an array far.",
+    ),
+    "limits-costly": (
+        "The nulls and the sidelobe ceiling cost {loss_db:.1f} dB of gain.",
+        "Move the nulls away from what is covered, or ask for less.",
+    ),
+    "channel-unknown": (
+        "The readings of {target} leave {nmse:.0%} of its channel's power unknown.",
+        "Train on it again, with more signal or a larger budget.",
+    ),
+    "direct-path-unknown": (
+        "The calibration found a direct path at {level_db:.0f} dB against the surface's beam. Its phase at "
+        "other places is unknown, so it may fill the nulls.",
+        "Train on a receiver there, and avoid that run.",
+    ),
+    "target-too-large": (
+        "The targets span too many beamwidths to optimise, so the beam is only a chirp across what is "
+        "covered, with no nulls and no sidelobe ceiling.",
+        "Give smaller areas, above all in range.",
+    ),
     # Scans and experiments
     "place-left-out": ("{angle_deg:g} degrees and {range_m:g} m was left out. {cause}", ""),
     "signal-unconfirmed": (

@@ -1,0 +1,236 @@
+"""The beam of least cost: first with continuous phases, and then among the shifters' own states."""
+
+import math
+
+import numpy as np
+
+from nfhil.codebook.beams import Beams
+from nfhil.codebook.frontend import FrontEnd, unit_norm
+from nfhil.model.types import Complexes, Integers, Reals
+from nfhil.shaping.cost import Cost
+from nfhil.shaping.targets import DEFOCUS_SPREAD, responses
+
+_TRIAL_ITERATIONS, _ITERATIONS = 30, 600
+_DESCENT_WORK = 1 << 32  # points x elements x iterations
+_RANDOM_STARTS = 4
+_JITTER_RAD = 0.05  # a symmetric start is a saddle point, which no gradient leaves
+_ROUNDINGS = 16  # common phases, each of which rounds differently
+_GOLDEN_ANGLE_RAD = math.pi * (3 - math.sqrt(5))  # even shifters round whole fractions of a cycle alike
+_RELAXED_ROUNDINGS, _PUSHES = 2, (0.0, 0.5, 2.0, 8.0)
+_MOST_SWEEPS = 12
+_SEARCH_WORK = 1 << 23  # points x moves for each sweep, over all roundings that are improved
+_BLOCK_WORK = 1 << 14  # points x moves, from which the best one is taken
+_NEGLIGIBLE = 1e-3  # of the cost: 0.004 dB
+
+
+def optimise(array: FrontEnd, cost: Cost, seed: int) -> tuple[Complexes, Beams]:
+    """The weights (N,) before quantization, and the beam that the hardware forms."""
+    starts = _starts(array, cost, np.random.default_rng(seed))
+    if cost.is_thinned:  # a fit to so few points would leave holes between them
+        ideal = _descend(array, cost, starts[0], 0)[1]
+        return ideal, array.realise(ideal)
+    trials = [_descend(array, cost, start, _TRIAL_ITERATIONS) for start in starts]
+    least, ideal = _descend(array, cost, min(trials, key=lambda trial: trial[0])[1], _iterations(cost))
+    return ideal, _quantize(array, cost, ideal, least)
+
+
+def _iterations(cost: Cost) -> int:
+    return min(_ITERATIONS, _DESCENT_WORK // cost.rows.size)
+
+
+def _starts(array: FrontEnd, cost: Cost, rng: np.random.Generator) -> list[Complexes]:
+    """Chirps across all the targets, and sums of each target's own beam at random phases."""
+    placed = [
+        (points, level) for points, level in zip(cost.points, cost.levels, strict=True) if points is not None
+    ]
+    starts = []
+    if placed:
+        points = np.concatenate([points for points, _ in placed])
+        energies = np.concatenate(
+            [np.full(len(part), level * _beams_across(array, part) / len(part)) for part, level in placed]
+        )
+        starts += [_chirp(array, points, energies, way) for way in (1, -1)]
+    if len(cost.points) > 1 or not placed:
+        own = [
+            unit_norm(cost.rows[first].conj())
+            if points is None or len(points) == 1
+            else unit_norm(_chirp(array, points, np.ones(len(points)), 1))
+            * _beams_across(array, points) ** 0.5
+            for first, points in zip(cost.firsts, cost.points, strict=True)
+        ]
+        phases = np.exp(2j * np.pi * rng.random((_RANDOM_STARTS, len(own))))
+        starts += list(phases * np.sqrt(cost.levels) @ np.array(own))
+    return [start * np.exp(1j * rng.normal(0, _JITTER_RAD, len(start))) for start in starts]
+
+
+def _beams_across(array: FrontEnd, points: Reals) -> float:
+    return float(np.prod(1 + (np.ptp(points, axis=0) * array.geometry.resolving_power)[:2]))
+
+
+def _chirp(array: FrontEnd, points: Reals, energies: Reals, way: int) -> Complexes:
+    """By stationary phase: each share of the aperture points at the same share of the wanted energy."""
+    geometry, centre = array.geometry, np.average(points, axis=0, weights=energies)
+    across = np.linspace(-0.5, 0.5, 1025)
+    # At one end of the ranges the defocus takes back so many beamwidths of the sweep.
+    defocus = DEFOCUS_SPREAD * np.ptp(points[:, 2]) * geometry.resolving_power[2]
+    phase = np.zeros(array.elements)
+    for axis in range(2):
+        order = np.argsort(points[:, axis])
+        shares = (np.cumsum(energies[order]) - energies[order] / 2) / energies.sum()
+        offsets = np.interp(0.5 + way * across, shares, points[order, axis] - centre[axis])
+        beamwidths = offsets * geometry.resolving_power[axis] + way * across * defocus * (np.ptp(offsets) > 0)
+        cycles = np.cumsum(beamwidths) * (across[1] - across[0])
+        phase -= 2 * np.pi * np.interp(geometry.aperture_fractions[axis], across, cycles)
+    return responses(array, centre).conj() * np.exp(1j * phase)
+
+
+def _amplitude_controls(array: FrontEnd) -> tuple[Integers, tuple[float, float]]:
+    """Which control sets each element's amplitude, shape (N,), and the range of every control."""
+    if array.fully_connected:
+        return np.arange(array.elements), (-math.inf, math.inf)
+    if array.chain_of_element is not None:
+        return array.chain_of_element, (-math.inf, math.inf)
+    return np.zeros(array.elements, int), (1.0, 1.0)
+
+
+def _descend(array: FrontEnd, cost: Cost, start: Complexes, iterations: int) -> tuple[float, Complexes]:
+    """L-BFGS on each element's phase, and on whatever amplitudes the array can set."""
+    from scipy.optimize import minimize
+
+    count, (control, bounds) = array.elements, _amplitude_controls(array)
+
+    def weights_of(values: Reals) -> tuple[Complexes, Complexes, float]:
+        phasors, amplitudes = np.exp(1j * values[:count]), values[count:][control]
+        # Digital weights scale the beam to a norm of 1. A single chain loses what it attenuates.
+        norm = float(np.linalg.norm(amplitudes)) if array.chains > 1 else math.sqrt(count)
+        return amplitudes * phasors / norm, phasors, norm
+
+    def cost_and_gradient(values: Reals) -> tuple[float, Reals]:
+        weights, phasors, norm = weights_of(values)
+        value, pull = cost.with_gradient(weights)
+        if array.chains > 1:
+            pull = pull - (pull @ weights).real * weights.conj()
+        by_amplitude = np.bincount(control, (pull * phasors).real / norm)
+        return value, np.concatenate([-(pull * weights).imag, by_amplitude])
+
+    amplitudes = np.bincount(control, abs(start)) / np.bincount(control) / abs(start).mean()
+    values = np.concatenate([np.angle(start), amplitudes.clip(*bounds)])
+    if iterations:
+        limits = [(-math.inf, math.inf)] * count + [bounds] * len(amplitudes)
+        options = {"maxiter": iterations, "ftol": 1e-8, "gtol": 1e-8}
+        values = minimize(
+            cost_and_gradient, values, jac=True, method="L-BFGS-B", bounds=limits, options=options
+        ).x
+    return cost_and_gradient(values)[0], weights_of(values)[0]
+
+
+def _quantize(array: FrontEnd, cost: Cost, ideal: Complexes, least: float) -> Beams:
+    """Round at several common phases, improve the best of those, and keep the best of all."""
+
+    def costs_of(beams: Beams) -> Reals:
+        return cost(beams.weights.astype(np.complex64) @ cost.rows.T)
+
+    count = 1 if array.fully_connected else _ROUNDINGS
+    phases = np.angle(np.exp(1j * _GOLDEN_ANGLE_RAD * np.arange(count)))
+    if cost.direct_paths.any():  # then the common phase matters, and may only move a little
+        phases /= 4
+    turned = np.exp(1j * phases)[:, None] * ideal
+    rounded = array.realise_in_phase(turned)
+    if array.chains == 1 and len(array.shifter.states) == 2:
+        best = turned[np.argsort(costs_of(rounded))[:_RELAXED_ROUNDINGS]]
+        rounded = Beams.join([rounded, *(_between_two_states(array, cost, start) for start in best)])
+    costs = costs_of(rounded)
+    if costs.min() < least + _NEGLIGIBLE:
+        return rounded[costs.argmin()]
+    neighbours = _neighbours(array)
+    work = _MOST_SWEEPS * len(cost.rows) * rounded.codes[0].size * neighbours.shape[1]
+    chosen = np.argsort(costs)[: max(_SEARCH_WORK // work, 1)]
+    improved = Beams.join([_improve(array, cost, rounded[row], neighbours) for row in chosen])
+    return improved[costs_of(improved).argmin()]
+
+
+def _between_two_states(array: FrontEnd, cost: Cost, start: Complexes) -> Beams:
+    """Free phases know nothing of a one-bit beam's mirror image.
+
+    So each weight moves on the line between its two states, and is pushed ever harder toward the ends.
+    """
+    from scipy.optimize import Bounds, minimize
+
+    first, second = array.shifter.states / math.sqrt(array.elements)
+    middle, half = (first + second) / 2, (second - first) / 2
+
+    def cost_and_gradient(places: Reals, push: float) -> tuple[float, Reals]:
+        value, pull = cost.with_gradient(middle + half * places)
+        return value - push * float(np.mean(places**2)), (pull * half).real - 2 * push * places / len(places)
+
+    places = ((start - middle) / half).real.clip(-1, 1)
+    options = {"maxiter": _iterations(cost) // (len(_PUSHES) * _RELAXED_ROUNDINGS)}
+    for push in _PUSHES:
+        places = minimize(
+            cost_and_gradient,
+            places,
+            (push,),
+            method="L-BFGS-B",
+            jac=True,
+            bounds=Bounds(-1, 1),
+            options=options,
+        ).x
+    return array.assemble((places > 0).astype(np.uint16)[None, None], np.ones((1, 1), complex))
+
+
+def _neighbours(array: FrontEnd) -> Integers:
+    """The codes to try in place of each code, shape (codes, K): the nearest in the complex plane.
+
+    Nothing here takes the states to lie on a circle.
+    """
+    from scipy.spatial import KDTree
+
+    shifter = array.shifter
+    plane = np.column_stack([shifter.multipliers.real, shifter.multipliers.imag])
+    count = min(2 if shifter.is_even else 8, len(shifter.states) - 1)
+    nearest = np.asarray(KDTree(plane[:-1]).query(plane, range(2, count + 2))[1])
+    return (
+        np.column_stack([nearest, np.full(len(plane), shifter.off_code)]) if shifter.switchable else nearest
+    )
+
+
+def _improve(array: FrontEnd, cost: Cost, beam: Beams, neighbours: Integers) -> Beams:
+    """Move one shifter at a time to a neighbouring state, for as long as that lowers the cost."""
+    states, codes, weights = (
+        array.shifter.multipliers,
+        beam.codes.ravel().copy(),
+        beam.weights[0].astype(complex),
+    )
+    # What multiplies each shifter's state on its way into its element's weight.
+    if array.chains == 1:
+        scales = np.full(len(codes), array.elements**-0.5, complex)
+    elif array.chain_of_element is None:
+        scales = np.repeat(beam.digital[0], array.elements)
+    else:
+        scales = beam.digital[0, array.chain_of_element]
+    columns = np.ascontiguousarray(cost.rows.T)
+    fields, energy = weights @ columns, 1.0
+    least = float(cost(fields))
+    block = max(1, _BLOCK_WORK // (len(cost.rows) * neighbours.shape[1]))
+    rng = np.random.default_rng(0)
+    for _ in range(_MOST_SWEEPS):
+        before = least
+        for shifters in np.array_split(rng.permutation(len(codes)), -(-len(codes) // block)):
+            elements = shifters % array.elements
+            for _ in shifters:
+                options = neighbours[codes[shifters]]
+                steps = (states[options] - states[codes[shifters], None]) * scales[shifters, None]
+                tried = fields + steps[..., None] * columns[elements, None]
+                energies = np.full(steps.shape, energy)
+                if array.chains > 1:
+                    energies += abs(weights[elements, None] + steps) ** 2 - abs(weights[elements, None]) ** 2
+                costs = cost(tried / np.sqrt(np.maximum(energies, 1e-12))[..., None])
+                row, option = np.unravel_index(costs.argmin(), costs.shape)
+                if costs[row, option] > least - 1e-9:
+                    break
+                least, fields, energy = costs[row, option], tried[row, option], energies[row, option]
+                codes[shifters[row]] = options[row, option]
+                weights[elements[row]] += steps[row, option]
+        if least > before - _NEGLIGIBLE:
+            break
+    return array.assemble(codes.reshape(beam.codes.shape), beam.digital)
