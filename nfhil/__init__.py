@@ -10,6 +10,7 @@ from nfhil.errors import DeviceError, InputError, NfhilError, SignalError
 from nfhil.version import __version__
 
 if TYPE_CHECKING:
+    from nfhil.api.beams import design, pattern, response
     from nfhil.api.campaigns import experiment, scan
     from nfhil.api.tracking import track
     from nfhil.api.training import calibrate, compare, open_bench, train
@@ -17,12 +18,16 @@ if TYPE_CHECKING:
     from nfhil.engine.session import Session
     from nfhil.inference.outcome import Estimate
     from nfhil.model.geometry import Position
+    from nfhil.shaping.targets import Box, Sector
+    from nfhil.store.beam import Beam, load_beam
     from nfhil.store.result import Result
     from nfhil.store.run import Run, load_run
     from nfhil.strategies.protocol import Task
 
 __all__ = [
+    "Beam",
     "Board",
+    "Box",
     "DeviceError",
     "Estimate",
     "InputError",
@@ -32,15 +37,20 @@ __all__ = [
     "Positioner",
     "Result",
     "Run",
+    "Sector",
     "Session",
     "SignalError",
     "Task",
     "__version__",
     "calibrate",
     "compare",
+    "design",
     "experiment",
+    "load_beam",
     "load_run",
     "open_bench",
+    "pattern",
+    "response",
     "scan",
     "track",
     "train",
@@ -55,6 +65,13 @@ _HOMES = {
     "track": "api.tracking",
     "scan": "api.campaigns",
     "experiment": "api.campaigns",
+    "design": "api.beams",
+    "pattern": "api.beams",
+    "response": "api.beams",
+    "Box": "shaping.targets",
+    "Sector": "shaping.targets",
+    "Beam": "store.beam",
+    "load_beam": "store.beam",
     "Positioner": "devices.interfaces",
     "Board": "devices.interfaces",
     "Meter": "devices.interfaces",

@@ -90,7 +90,10 @@ def virtual_bench(
     for marker in reversed(list(request.node.iter_markers("nfhil"))):
         settings |= dict(zip(["bench"], marker.args, strict=False)) | dict(marker.kwargs)
     name, at, seed = (settings.pop(key) for key in ("bench", "at", "seed"))
-    bench = load_bench(shipped_or_user(str(name), "configs", "bench", request.path.parent))
+    is_tables = isinstance(name, dict)
+    bench = load_bench(
+        name if is_tables else shipped_or_user(str(name), "configs", "bench", request.path.parent)
+    )
     if "profile" in settings:
         profile = str(
             shipped_or_user(str(settings["profile"]), "firmware_profiles", "profile", request.path.parent)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nfhil.api.choices import BoardChoice, MeterChoice, PositionerChoice, require_no_settings, run_job
-from nfhil.bench.load import PathLike, load_bench
+from nfhil.bench.load import BenchLike, PathLike, load_bench
 from nfhil.bench.places import Place, position_of
 from nfhil.campaign import beams_to_scan
 from nfhil.campaign.experiment import Experiment
@@ -19,6 +19,7 @@ from nfhil.engine.equipment import Equipment
 from nfhil.engine.job import Observer
 from nfhil.engine.planning import resumed_spec, strategies_of
 from nfhil.errors import InputError
+from nfhil.store.beam import Beam, load_beam
 from nfhil.store.plan import Kind
 from nfhil.store.tables import ExperimentResult, ScanResult
 from nfhil.strategies.protocol import Strategy
@@ -26,7 +27,7 @@ from nfhil.strategies.registry import strategy_name
 
 
 def scan(
-    bench: PathLike | None = None,
+    bench: BenchLike | None = None,
     *,
     angle_deg: Values | None = None,
     range_m: Values | None = None,
@@ -34,6 +35,7 @@ def scan(
     layer: int | None = None,
     codeword: int | None = None,
     run: PathLike | None = None,
+    beam: Beam | PathLike | None = None,
     manifold: PathLike | None = None,
     budget: int | None = None,
     calibration: PathLike | None = None,
@@ -49,17 +51,18 @@ def scan(
 ) -> ScanResult:
     """Move the receiver to every pair of angle and range, and measure a pattern or each element's response.
 
-    Give one of `at`, `layer`, `run` and `manifold`.
+    Give one of `at`, `layer`, `run`, `beam` and `manifold`.
 
     Args:
-        bench: A TOML file, or a shipped bench's name.
+        bench: A TOML file, a shipped bench's name, or a dict with the bench file's tables.
         angle_deg: The azimuths in degrees: one, a list, or "FROM:TO:STEP" with both ends included.
-        range_m: The ranges in metres, given in the same ways. Default: that of `at`, or the
-            positioner's only one.
+        range_m: The ranges in metres, given in the same ways. Default: that of `at`, those of the places that
+            `beam` covers and avoids, or the positioner's only one.
         at: Scan the beam that is focused on (azimuth, range) or (azimuth, elevation, range).
         layer: Scan this layer of the tree, counted from 1.
         codeword: Scan only this codeword of the layer, counted from 0.
         run: Scan the final beam of the run in this folder.
+        beam: Scan this `Beam`, or the one in this file.
         manifold: Measure each element's response, into this new .csv, .npz or .mat file.
         budget: The readings at each place, for `manifold`. Default: as for `calibrate`.
         calibration: A file from `calibrate`, or a CSV or a folder of Touchstone files to import, in
@@ -92,7 +95,7 @@ def scan(
         10.0
     """
     own = Equipment(board=board, meter=meter, positioner=positioner)
-    choices = {"at": at, "layer": layer, "run": run, "manifold": manifold}
+    choices = {"at": at, "layer": layer, "run": run, "beam": beam, "manifold": manifold}
     if resume is not None:
         require_no_settings(**choices, angle_deg=angle_deg, range_m=range_m, codeword=codeword, budget=budget)
         require_no_settings(seed=seed, calibration=calibration, codebook=codebook, out=out)
@@ -100,7 +103,8 @@ def scan(
     else:
         if sum(choice is not None for choice in choices.values()) != 1:
             raise InputError(
-                "A scan needs one thing to measure.", "Give one of --at, --layer, --run and --manifold."
+                "A scan needs one thing to measure.",
+                "Give one of --at, --layer, --run, --beam and --manifold.",
             )
         if (codeword is not None and layer is None) or (budget is not None and manifold is None):
             raise InputError("--codeword goes with --layer, and --budget with --manifold.", "Leave it out.")
@@ -118,6 +122,10 @@ def scan(
             what = {"beams": beams_to_scan.codewords(loaded, layer, codeword)}
         elif run is not None:
             what = {"beams": beams_to_scan.final_beam(loaded, run)}
+        elif beam is not None:
+            beam = beam if isinstance(beam, Beam) else load_beam(beam)
+            what = {"beams": beams_to_scan.designed_beam(loaded, beam)}
+            range_m = beams_to_scan.ranges_of(loaded, beam) if range_m is None else range_m
         else:
             what = {"manifold": new_manifold_path(manifold or "")}
         kind: Kind = "manifold" if is_raw else "scan"
@@ -128,7 +136,7 @@ def scan(
 
 
 def experiment(
-    bench: PathLike | None = None,
+    bench: BenchLike | None = None,
     *,
     strategies: Sequence[str | Strategy] | None = None,
     angle_deg: Values | None = None,
@@ -149,7 +157,7 @@ def experiment(
     """Move the receiver to every pair of angle and range, and train there with each strategy and budget.
 
     Args:
-        bench: A TOML file, or a shipped bench's name.
+        bench: A TOML file, a shipped bench's name, or a dict with the bench file's tables.
         strategies: Each as for `train`. Two of one name are numbered. Default: "hierarchical" and "adaptive".
         angle_deg: The azimuths in degrees: one, a list, or "FROM:TO:STEP" with both ends included.
         range_m: The ranges in metres, given in the same ways. Default: the positioner's only one.
@@ -205,7 +213,7 @@ def experiment(
     return run_job(Experiment(spec, found), own, progress)
 
 
-def _named(bench: PathLike | None) -> PathLike:
+def _named(bench: BenchLike | None) -> BenchLike:
     if bench is None:
         raise InputError("The bench is missing.", "Name a bench file, or give --resume.")
     return bench

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from nfhil.api.choices import BoardChoice, MeterChoice, run_job
-from nfhil.bench.load import PathLike, load_bench
+from nfhil.bench.load import BenchLike, PathLike, load_bench
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.job import Observer
 from nfhil.engine.planning import new_spec
@@ -14,7 +14,7 @@ _WALKING_M_S = 0.3
 
 
 def track(
-    bench: PathLike = "lab64",
+    bench: BenchLike = "lab64",
     *,
     seconds: float | None = None,
     calibration: PathLike | None = None,
@@ -30,7 +30,7 @@ def track(
     A simulated receiver wanders, at the bench's `simulation.speed_m_s` or else at a slow walk.
 
     Args:
-        bench: A TOML file, or a shipped bench's name.
+        bench: A TOML file, a shipped bench's name, or a dict with the bench file's tables.
         seconds: How long to follow it once it is found. Default: until Ctrl-C, which then counts as the end.
         calibration: A file from `calibrate`, or a CSV or a folder of Touchstone files to import, in
             place of the bench's.

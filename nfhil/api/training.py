@@ -7,7 +7,7 @@ from typing import Any
 
 from nfhil.acquire.rig import Measure
 from nfhil.api.choices import BoardChoice, MeterChoice, require_no_settings, run_job, with_simulation
-from nfhil.bench.load import PathLike, load_bench
+from nfhil.bench.load import BenchLike, PathLike, load_bench
 from nfhil.bench.places import Place, position_of
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.job import Observer
@@ -23,7 +23,7 @@ DEFAULT_STRATEGY = "hierarchical"
 
 
 def train(
-    bench: PathLike | None = None,
+    bench: BenchLike | None = None,
     *,
     strategy: str | Strategy | None = None,
     budget: int | None = None,
@@ -42,7 +42,8 @@ def train(
     """Find the best beam, and leave it on the board.
 
     Args:
-        bench: A TOML file, or a shipped bench's name. Default: "lab64", which is virtual.
+        bench: A TOML file, a shipped bench's name, or a dict with the bench file's tables. Default:
+            "lab64", which is virtual.
         strategy: A strategy's name, "module:function", or a generator function that takes a `Task`.
             Default: "hierarchical".
         budget: The most measurements to use. Default: as many as the strategy wants.
@@ -103,7 +104,7 @@ def train(
 
 
 def calibrate(
-    bench: PathLike,
+    bench: BenchLike,
     *,
     at: Place,
     out: PathLike,
@@ -119,7 +120,7 @@ def calibrate(
     """Learn each element's gain and phase error, with the receiver at a known place.
 
     Args:
-        bench: A TOML file, or a shipped bench's name.
+        bench: A TOML file, a shipped bench's name, or a dict with the bench file's tables.
         at: The receiver's place: (azimuth, range) or (azimuth, elevation, range), in degrees and metres.
         out: The calibration file to write. It may replace a calibration, and nothing else.
         budget: The readings to use. Default: 8 an element, or at most 2 with a coherent meter.
@@ -162,7 +163,7 @@ def calibrate(
 
 
 def compare(
-    bench: PathLike,
+    bench: BenchLike,
     *,
     strategies: Sequence[str | Strategy],
     trials: int = 200,
@@ -183,7 +184,7 @@ def compare(
     Each argument from `snr_db` on takes one value, or a list to sweep.
 
     Args:
-        bench: A TOML file, or a shipped bench's name.
+        bench: A TOML file, a shipped bench's name, or a dict with the bench file's tables.
         strategies: Each as for `train`; or "time-delay", "track", or the bound "perfect".
         trials: The users for each row.
         seed: Seeds the users and the strategies' choices.
@@ -220,7 +221,7 @@ def compare(
 
 
 def open_bench(
-    bench: PathLike = DEFAULT_BENCH,
+    bench: BenchLike = DEFAULT_BENCH,
     *,
     calibration: PathLike | None = None,
     simulate: bool = False,
@@ -232,7 +233,7 @@ def open_bench(
     """Open the devices for a `with` block. An exception in it parks the board; otherwise the beam stays.
 
     Args:
-        bench: A TOML file, or a shipped bench's name.
+        bench: A TOML file, a shipped bench's name, or a dict with the bench file's tables.
         calibration: A file from `calibrate`, or a CSV or a folder of Touchstone files to import, in
             place of the bench's.
         simulate: Use the virtual bench. Nothing real is then opened or called.

@@ -24,7 +24,7 @@ def require_exportable(bench: Bench, path: Path) -> None:
 
 
 def export_codewords(bench: Bench, path: Path, layers: list[Layer], tree: Tree | None) -> None:
-    """`tree` is None for one region's codeword, which is no codebook to train with."""
+    """`tree` is None for a single beam, whose .npz and .mat are `Beam.save`'s to write."""
     suffix = require_suffix(path, _SUFFIXES)
     if suffix == ".csv":
         header = [
@@ -44,11 +44,9 @@ def export_codewords(bench: Bench, path: Path, layers: list[Layer], tree: Tree |
             for beam in (beam for layer in layers for beam in layer.beams):
                 words = bench.commands.wire_bytes(bench.commands.values_of(beam))
                 file.write(words.hex(" ").encode() + b"\n" if as_hex else words)
-    elif tree is not None:
-        write_arrays(path, codebook_arrays(tree, [layer.beams for layer in layers]))
     else:
-        beam = layers[0].beams
-        write_arrays(path, {"codes": beam.codes[0], "digital": beam.digital[0], "weights": beam.weights[0]})
+        assert tree is not None
+        write_arrays(path, codebook_arrays(tree, [layer.beams for layer in layers]))
 
 
 def _rows(bench: Bench, layers: list[Layer]) -> Iterator[list[object]]:

@@ -31,13 +31,14 @@ from nfhil.devices.meters.profile import MeterProfile, load_meter_profile
 from nfhil.devices.settings import DeviceSettings
 from nfhil.errors import InputError
 from nfhil.files.locate import shipped_or_user, user_path
-from nfhil.files.settings import read_toml, validate
+from nfhil.files.settings import plain, read_toml, validate
 from nfhil.model.grid import Region
 from nfhil.model.manifold import Manifold
 from nfhil.strategies.protocol import Task
 from nfhil.warning import RunWarning
 
 PathLike = str | os.PathLike[str]
+BenchLike = PathLike | Mapping[str, Any]  # a file, a shipped bench's name, or a file's tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,7 @@ class Bench:
 
 
 def load_bench(
-    bench: PathLike,
+    bench: BenchLike,
     calibration: PathLike | None = None,
     codebook: PathLike | None = None,
     *,
@@ -148,12 +149,19 @@ def load_bench(
 ) -> Bench:
     """A shipped bench or a user's. `calibration` and `codebook` take the place of those that it names, and
     so do `drivers`: the names of the user's own "board", "meter" and "positioner"."""
-    path = shipped_or_user(os.fspath(bench), "configs", "bench", Path())
-    content = read_toml(path)
+    if isinstance(bench, Mapping):  # the files that it names are relative to the working folder
+        content, name, folder, source = plain(bench), "dict", Path(), "The bench"
+    elif isinstance(bench, str | os.PathLike):
+        path = shipped_or_user(os.fspath(bench), "configs", "bench", Path())
+        content, name, folder, source = read_toml(path), path.stem, path.parent, str(path)
+    else:
+        raise InputError(
+            f"{bench!r:.60} is no bench.", "Give a TOML file, a shipped bench's name, or a dict."
+        )
     if nominal and isinstance(array := content.get("array"), dict) and "elements" in array:
         array.pop("manifold", None)  # it is about to be measured
-    fill_in(content, path.parent)
-    validate(BenchSettings, content, path)
+    fill_in(content, folder)
+    validate(BenchSettings, content, source)
     content.setdefault("training", {})
     if uncalibrated:
         content["array"]["calibration"] = content["training"]["codebook"] = None
@@ -161,9 +169,9 @@ def load_bench(
         content["array"]["calibration"] = os.path.abspath(calibration)
     if codebook is not None:
         content["training"]["codebook"] = os.path.abspath(codebook)
-    for table, name in (drivers or {}).items():
-        _put_driver(content, table, name)
-    return build_bench(content, path.stem, path.parent.absolute())
+    for table, driver in (drivers or {}).items():
+        _put_driver(content, table, driver)
+    return build_bench(content, name, folder.absolute())
 
 
 def _put_driver(content: dict[str, Any], table: str, name: str) -> None:

@@ -1,19 +1,21 @@
-"""Which beams a scan holds: a focused one, codewords of the tree, or a run's final beam."""
+"""Which beams a scan holds: a focused one, codewords of the tree, a run's final beam, or a designed one."""
 
 import numpy as np
 
 from nfhil import limits
 from nfhil.bench.load import Bench, PathLike
 from nfhil.bench.places import Place, position_of
-from nfhil.codebook.beams import Beams
 from nfhil.errors import InputError
 from nfhil.model.geometry import Position
+from nfhil.shaping.targets import middle_of
+from nfhil.store.beam import Beam, formed, model_for
 from nfhil.store.plan import ScannedBeam
 from nfhil.store.records import beam_fields
 from nfhil.store.run import load_run
 from nfhil.strategies.hierarchical import tree_for
 
 _MOST_BEAMS = 1024
+_MOST_RANGES = 4  # that are scanned unasked
 
 
 def focused_beam(bench: Bench, at: Place) -> list[ScannedBeam]:
@@ -43,14 +45,24 @@ def codewords(bench: Bench, layer: int, codeword: int | None) -> list[ScannedBea
 
 
 def final_beam(bench: Bench, folder: PathLike) -> list[ScannedBeam]:
-    result, array = load_run(folder).result, bench.array
+    result = load_run(folder).result
     if result is None:
         raise InputError(f"The run in {folder} has no final beam.", "Name a training that finished.")
-    codes = np.atleast_2d(result.codes)[None]
-    beam: Beams | None = None
-    if codes.shape[2] == array.elements and codes.max() <= array.shifter.off_code:
-        is_whole = len(result.digital) == (codes.shape[1] if array.fully_connected else array.chains)
-        beam = array.assemble(codes, result.digital[None], normalise=False) if is_whole else None
-    if beam is None or not np.allclose(beam.weights[0], result.weights, atol=1e-4):
-        raise InputError(f"The run in {folder} is for another array.", "Scan with the bench that it used.")
-    return [ScannedBeam(**beam_fields(beam, 0))]
+    return [ScannedBeam(**beam_fields(formed(result, bench), 0))]
+
+
+def designed_beam(bench: Bench, beam: Beam) -> list[ScannedBeam]:
+    if model_for(beam, bench) is not bench.array:
+        raise InputError(
+            "The beam was designed with a calibration, and its designed pattern cannot be drawn without it.",
+            "Give the same --calibration.",
+        )
+    return [ScannedBeam(**beam_fields(formed(beam, bench), 0))]
+
+
+def ranges_of(bench: Bench, beam: Beam) -> list[float] | None:
+    """Those of its targets' middles. None leaves the choice to a positioner that cannot change the range."""
+    ranges_m = {round(middle_of(place).range_m, 3) for _, place in beam._places}
+    positioner = bench.settings.positioner
+    is_fixed = positioner and positioner.range_m and len(set(positioner.range_m)) == 1
+    return None if is_fixed or not 0 < len(ranges_m) <= _MOST_RANGES else sorted(ranges_m)

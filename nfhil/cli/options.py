@@ -8,11 +8,10 @@ import typer
 
 from nfhil.errors import InputError
 
-BENCH_HELP = "A bench file, or a shipped bench: lab64, paper, opensource-ris or cn0566."
+BENCH_HELP = "A bench file, or a shipped bench: lab64, lab256, paper, opensource-ris or cn0566."
 
 BenchName = Annotated[str, typer.Argument(metavar="BENCH", help=BENCH_HELP, show_default=False)]
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.", show_default=False)]
-At = Annotated[str, typer.Option(metavar="AZ[,EL],RANGE", help="The place, in degrees and metres.")]
 Calibration = Annotated[
     Path | None, typer.Option(metavar="FILE", help="From `nfhil calibrate`, or one to import.")
 ]
@@ -32,6 +31,9 @@ SeedUnlessResumed = Annotated[
     typer.Option(metavar="N", help="Seeds nfhil's choices, but not a live run's noise. Default: 0."),
 ]
 Codebook = Annotated[Path | None, typer.Option(metavar="FILE", help="A file from `nfhil design`.")]
+BeamFile = Annotated[
+    Path | None, typer.Option("--beam", metavar="FILE", help="A beam from `nfhil design --cover`.")
+]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. Default: under runs/.")]
 Resume = Annotated[Path | None, typer.Option(metavar="DIR", help="Finish this interrupted run.")]
 Watch = Annotated[bool, typer.Option("--watch", help="Serve a live page, and print its address.")]

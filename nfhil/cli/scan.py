@@ -23,6 +23,7 @@ def scan(
         int | None, typer.Option(metavar="N", help="Only this one of the layer, from 0.")
     ] = None,
     run: Annotated[Path | None, typer.Option(metavar="DIR", help="Scan this run's final beam.")] = None,
+    beam: options.BeamFile = None,
     manifold: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Measure each element, into a .csv, .npz or .mat.")
     ] = None,
@@ -45,6 +46,7 @@ def scan(
     \b
     Examples:
       nfhil scan lab64 --at=10,2 --angle-deg=5:15:0.5
+      nfhil scan lab256 --beam beam.npz --angle-deg=5:15:0.1 --range-m=2,2.6
       nfhil scan lab64 --manifold measured.csv --angle-deg=-60:60:10 --range-m=3
     """
     with command(as_json, verbose) as output:
@@ -59,6 +61,7 @@ def scan(
                 layer=layer,
                 codeword=codeword,
                 run=run,
+                beam=beam,
                 manifold=manifold,
                 budget=budget,
                 calibration=calibration,

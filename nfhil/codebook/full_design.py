@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from nfhil import limits
-from nfhil.codebook import gerchberg_saxton
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.codebook.tree import ROOT, Tree
@@ -22,6 +21,10 @@ class Layer:
     grid: Grid
     beams: Beams  # in the order of `grid.cells()`
     errors: Reals  # each codeword's squared distance from its theoretical one
+
+    @classmethod
+    def of_one(cls, region: Region, theoretical: Complexes, beam: Beams) -> "Layer":
+        return cls(Grid(region, (1, 1, 1)), beam, _distance(theoretical[None], beam.weights))
 
     def quality(self, array: FrontEnd) -> dict[str, float | None]:
         """In dB. The first three are medians over a sample of cells; the error is the worst of all."""
@@ -59,13 +62,6 @@ def design_tree(tree: Tree, advance: Callable[[int, int], None] = lambda *_: Non
         order = np.argsort(np.concatenate(places))
         layers.append(Layer(grid, Beams.join(groups)[order], np.concatenate(errors)[order]))
     return layers
-
-
-def design_region(array: FrontEnd, region: Region) -> Layer:
-    """One codeword that fills `region`."""
-    theoretical = gerchberg_saxton.design(array, region.low[None], region.high[None])
-    beams = array.realise(theoretical)
-    return Layer(Grid(region, (1, 1, 1)), beams, _distance(theoretical, beams.weights))
 
 
 def _distance(theoretical: Complexes, practical: Complexes) -> Reals:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nfhil.acquire.rig import Measure
-from nfhil.bench.load import Bench, PathLike, load_bench
+from nfhil.bench.load import Bench, BenchLike, PathLike, load_bench
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.job import JobSpec
 from nfhil.errors import InputError
@@ -45,7 +45,7 @@ def new_spec(
 
 
 def resumed_spec(
-    folder: Path, command: str, devices: PathLike | None, equipment: Equipment, simulate: bool
+    folder: Path, command: str, devices: BenchLike | None, equipment: Equipment, simulate: bool
 ) -> JobSpec:
     """`devices` is a bench that says where the run's devices are now."""
     plan, drivers = folders.read_plan(folder), equipment.drivers

@@ -1,5 +1,6 @@
 """A training or a calibration: one search, and the checks on its outcome."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -16,9 +17,10 @@ from nfhil.engine.ledger import Ledger, values_of
 from nfhil.files.atomic import write_json
 from nfhil.inference.checks import judge
 from nfhil.inference.outcome import Outcome
+from nfhil.model.types import Complexes
 from nfhil.store.plan import now
 from nfhil.store.records import Record
-from nfhil.store.result import Result
+from nfhil.store.result import Measured, Result, readings_worth_keeping
 from nfhil.strategies.protocol import Probes, Strategy, Task
 from nfhil.strategies.registry import is_shipped
 from nfhil.strategies.runner import drive, one_thread
@@ -38,6 +40,8 @@ class Search(Job[Result]):
         self._replay: Iterator[Record] = iter(())
         self._planned: int | None = None
         self._best_power: float | None = None
+        kept = 0 if spec.keeps_run else readings_worth_keeping(spec.bench.array.elements)
+        self._unjournalled: deque[tuple[Complexes, float]] = deque(maxlen=kept)
 
     def measure(self) -> None:
         with self.timed("choosing beams"):
@@ -56,6 +60,7 @@ class Search(Job[Result]):
 
     def _search(self) -> Outcome:
         ledger, self._best_power = self.ledger, None
+        self._unjournalled.clear()
         is_coherent = ledger.rig.is_coherent and all(
             each.reading.field is not None for each in ledger.records()
         )
@@ -96,6 +101,7 @@ class Search(Job[Result]):
 
     def _show(self, record: Record) -> None:
         self._best_power = max(record.reading.power, self._best_power or 0)
+        self._unjournalled.append((record.beam.weights[0], record.reading.power))
         self.announce(record.stage)
 
     def progress(self) -> tuple[int, int | None, float | None]:
@@ -106,6 +112,7 @@ class Search(Job[Result]):
         beam, power, details = outcome.beam, outcome.power, outcome.details
         if power is None and outcome.expected_power is not None:
             power, details = outcome.expected_power, details | {"power_is_estimated": True}
+        readings = [np.array(column) for column in zip(*self._unjournalled, strict=True)]
         return Result(
             strategy=self.plan.strategy,
             measurements=self._task.evidence.count,
@@ -121,6 +128,7 @@ class Search(Job[Result]):
             seconds=dict(self.seconds),
             details=details,
             **self.warning_fields(*outcome.warnings),
+            _measured=Measured(self.bench, *readings) if readings else None,
         )
 
 

@@ -16,6 +16,8 @@ from nfhil.engine.opening import open_rig, reachable
 from nfhil.errors import InputError
 from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes, Reals
+from nfhil.store.beam import Beam, formed
+from nfhil.store.result import Result
 from nfhil.strategies.protocol import Probes
 from nfhil.strategies.runner import checked_weights
 from nfhil.warning import RunWarning
@@ -41,7 +43,7 @@ class Session:
     """
 
     def __init__(self, bench: Bench, ledger: Ledger, truth: Position | None) -> None:
-        self._array, self._ledger = bench.array, ledger
+        self._bench, self._array, self._ledger = bench, bench.array, ledger
         self._beam: Beams | None = None
         self._breaks: list[RunWarning] = []
         self.truth = truth
@@ -61,19 +63,23 @@ class Session:
         """The stable code of each of `warnings`."""
         return [warning.code for warning in (*self._breaks, *self._ledger.warnings)]
 
-    def set_beam(self, weights: ArrayLike) -> Complexes:
-        """Put the nearest realisable weights on the board, with no calibration applied.
+    def set_beam(self, weights: Beam | Result | ArrayLike) -> Complexes:
+        """Put a beam on the board, with no further calibration applied.
 
         Args:
-            weights: Complex, shape (N,), on any scale.
+            weights: A `Beam` or a `Result`, whose own codes are sent. Or complex weights of shape (N,), on
+                any scale, which become the nearest that the array can form.
 
         Returns:
             The weights that the hardware forms, shape (N,).
 
         Raises:
-            InputError: They are not N finite numbers, or are all zero.
+            InputError: The beam is for another array; or the weights are not N finite numbers, or are
+                all zero.
             DeviceError: The board did not take them.
         """
+        if isinstance(weights, Beam | Result):
+            return self._leave(formed(weights, self._bench))
         batch = checked_weights(weights, self.elements)
         if len(batch) != 1:
             raise InputError(f"set_beam() got {len(batch)} beams.", "Give one, or use sweep().")

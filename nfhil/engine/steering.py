@@ -1,4 +1,4 @@
-"""Focusing on a known place, which needs no receiver."""
+"""Leaving a known beam on the board, which needs no receiver."""
 
 import math
 
@@ -14,10 +14,9 @@ from nfhil.engine.opening import open_beamformer, reachable
 from nfhil.model.geometry import Position
 
 
-def steer(bench: Bench, equipment: Equipment, at: Position) -> Beams:
-    beam = bench.array.focus(at.point)
+def steer(bench: Bench, equipment: Equipment, beam: Beams) -> None:
     if equipment.simulation is not None and bench.settings.simulation.link == "direct":
-        return beam
+        return
     with (
         interruptible(),
         reachable(bench, equipment) as bench,
@@ -25,7 +24,6 @@ def steer(bench: Bench, equipment: Equipment, at: Position) -> Beams:
         made_safe_on_error(beamformer.park),
     ):
         beamformer.play(beam, verify=True)
-    return beam
 
 
 def shortfall_db(array: FrontEnd, beam: Beams, at: Position) -> float:

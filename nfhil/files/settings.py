@@ -1,8 +1,10 @@
 """TOML and JSON files as pydantic models, with errors that name the key and the remedy."""
 
 import json
+import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -89,13 +91,16 @@ def validate(model: type[Model], content: dict[str, Any], source: object, remedy
 
 def validate_arguments(model: type[Model], arguments: dict[str, Any]) -> Model:
     """Like `validate`, for a call: NumPy's numbers and any sequence are as good as Python's own."""
+    return validate(model, plain(arguments), "An argument is wrong", "Correct it.")
 
-    def plain(value: Any) -> Any:
-        value = value.tolist() if hasattr(value, "tolist") else value
-        return [plain(item) for item in value] if isinstance(value, list | tuple | range) else value
 
-    content = {name: plain(value) for name, value in arguments.items() if value is not None}
-    return validate(model, content, "An argument is wrong", "Correct it.")
+def plain(value: Any) -> Any:
+    """A copy in the types that a file would give. A key whose value is None is left out."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items() if item is not None}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    return [plain(item) for item in value] if isinstance(value, list | tuple | range) else value
 
 
 def _explain(model: type[BaseModel], detail: ErrorDetails) -> tuple[str, str]:

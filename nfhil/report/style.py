@@ -27,6 +27,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY = (
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY)
 MARKERS = "os^Dv<>PX"
 POWER_MAP = "viridis"
+ROOM_LABELS = ("Along the array, x (m)", "In front of it (m)")
 AXIS_LABELS = {"angle_deg": "Azimuth (degrees)", "range_m": "Range (m)", "measurements": "Measurements"}
 
 
@@ -52,7 +53,7 @@ def draw_region(axis: Axes, region: Region) -> None:
     outline = np.concatenate([region.range_m[0] * arc, region.range_m[1] * arc[::-1]])
     axis.fill(outline.imag, outline.real, fill=False, edgecolor=ORANGE, linestyle="--", label="region")
     axis.plot(0, 0, "s", color=BLACK, label="array")
-    axis.set(xlabel="Along the array, x (m)", ylabel="In front of it (m)", aspect="equal")
+    axis.set(xlabel=ROOM_LABELS[0], ylabel=ROOM_LABELS[1], aspect="equal")
 
 
 def literal(text: str) -> str:

@@ -6,8 +6,11 @@ from collections import Counter
 
 from nfhil.inference.outcome import Estimate
 from nfhil.model.geometry import Position
+from nfhil.store.beam import Beam
 from nfhil.store.result import Result
 from nfhil.store.tables import ExperimentResult, Row, ScanResult, TableResult, TrackResult
+
+_MOST_TARGETS = 8
 
 
 def describe_place(place: Position | Estimate) -> str:
@@ -49,6 +52,35 @@ def describe_result(result: Result) -> dict[str, str]:
         lines["Simulated truth"] = describe_place(result.truth)
         lines["Loss"] = f"{result.loss_db:.2f} dB against the best possible beam"
     return lines
+
+
+def describe_beam(beam: Beam) -> dict[str, str]:
+    lines = {"Method": beam.method, "Elements": f"{len(beam.weights):,}"}
+    if beam.gain_lost_db is not None:
+        lines["Nulls and ceiling"] = f"cost {beam.gain_lost_db:.1f} dB of gain"
+    return lines
+
+
+def target_rows(beam: Beam) -> list[list[str]]:
+    """A header, and a row for each target. Of many in one role, only those that are missed by most."""
+    rows = [["role", "target", "wanted", "reached", "over one element", ""]]
+    for role in dict.fromkeys(target["role"] for target in beam.targets):
+        targets = [target for target in beam.targets if target["role"] == role]
+        left_out = max(len(targets) - _MOST_TARGETS, 0)
+        if left_out:
+            size = abs if role == "cover" else float
+            targets.sort(key=lambda target: -size(target["reached_db"] - target["wanted_db"]))
+        for target in targets[:_MOST_TARGETS]:
+            levels = [
+                f"{round(target[name], 1) + 0:.1f} dB" for name in ("wanted_db", "reached_db", "gain_db")
+            ]
+            support = (
+                f"its readings support {target['supported_db']:.0f} dB" if "supported_db" in target else ""
+            )
+            rows.append([role, target["name"], *levels, support])
+        if left_out:
+            rows.append([role, f"{left_out:,} more, which fare better", "", "", "", ""])
+    return rows if beam.targets else []
 
 
 def describe_table(result: TableResult) -> dict[str, str]:

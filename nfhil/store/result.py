@@ -1,20 +1,35 @@
 """What a training or a calibration gives back."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nfhil.acquire.rig import decibels
+from nfhil.bench.load import Bench
 from nfhil.inference.outcome import Estimate
 from nfhil.model.geometry import Position
-from nfhil.model.types import Complexes, Integers
+from nfhil.model.types import Complexes, Integers, Reals
+from nfhil.store.display import Displayable
 from nfhil.store.records import from_pairs, pairs
 
 
+class Measured(NamedTuple):
+    """A search's last readings, from which its receiver's channel can be fitted."""
+
+    bench: Bench
+    weights: Complexes  # (M, N)
+    powers: Reals  # (M,)
+
+
+def readings_worth_keeping(elements: int) -> int:
+    """Enough to fit a whole channel, within what such a fit can hold."""
+    return min(1024 + 32 * elements, (1 << 23) // elements)
+
+
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(Displayable):
     """The best beam, and what is known about it.
 
     Attributes:
@@ -57,6 +72,7 @@ class Result:
     seconds: dict[str, float] = field(default_factory=dict, repr=False)
     details: dict[str, Any] = field(default_factory=dict, repr=False)
     warning_codes: list[str] = field(default_factory=list, repr=False)
+    _measured: Measured | None = field(default=None, repr=False)  # only where no run folder holds them
 
     @property
     def power_db(self) -> float | None:
@@ -65,7 +81,9 @@ class Result:
 
     def to_json(self) -> dict[str, Any]:
         """What `--json` prints. Complex numbers are [real, imaginary]."""
-        return asdict(self) | {
+        content = asdict(replace(self, _measured=None))
+        del content["_measured"]
+        return content | {
             "power_db": self.power_db,
             "weights": pairs(self.weights),
             "codes": self.codes.tolist(),

@@ -1,5 +1,6 @@
 """A run as it lies on disk, finished or not."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,16 +14,17 @@ from nfhil.errors import InputError
 from nfhil.files.settings import read_json
 from nfhil.model.types import Complexes, Integers, Reals
 from nfhil.store import folder as folders
+from nfhil.store.display import Displayable
 from nfhil.store.exports import export_rows, export_run, field_of, stacked_codes
 from nfhil.store.journal import damaged, read_events
 from nfhil.store.records import Record, read_records
-from nfhil.store.result import Result, result_from_json
+from nfhil.store.result import Measured, Result, readings_worth_keeping, result_from_json
 from nfhil.store.tables import RESULT_KINDS, Row, TableResult, finished_steps, rows_of
 from nfhil.warning import UNCODED
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Run(Displayable):
     """A run folder's content, made by `load_run`. The arrays have one row for each of M measurements.
 
     A run that is still going is seen as it was when it was loaded.
@@ -104,6 +106,19 @@ class Run:
             return
         export_run(Path(path), self._records, self._bench.array, self.status, self.result)
 
+    def write_report(self) -> Path:
+        """Write the run's report into its folder, as `nfhil report` does.
+
+        Returns:
+            The page, which is one self-contained HTML file.
+
+        Raises:
+            InputError: The folder is damaged, or cannot be written.
+        """
+        from nfhil.report.page import write_report
+
+        return write_report(self.folder, [])[0]
+
     def _records(self) -> Iterator[Record]:
         return read_records(self.folder / folders.JOURNAL, self._bench.array, self._journal_bytes)
 
@@ -136,6 +151,26 @@ def load_run(folder: PathLike) -> Run:
     status = str(events[-1].get("status")) if events and events[-1]["event"] == "end" else "unfinished"
     status = "done" if is_done else status.replace("done", "unfinished")
     return Run(folder, status, result, plan.model_dump(), events, load_bench(folder / folders.BENCH), size)
+
+
+def bench_of(result: Result) -> Bench:
+    """The bench that it was trained on."""
+    return result._measured.bench if result._measured else _run_of(result)._bench
+
+
+def readings_of(source: Result | Run) -> Measured:
+    """The last of its readings, from its run folder or from the result itself."""
+    if isinstance(source, Result):
+        return source._measured or readings_of(_run_of(source))
+    records = deque(source._records(), readings_worth_keeping(source._bench.array.elements))
+    weights = np.array([record.beam.weights[0] for record in records])
+    return Measured(source._bench, weights, np.array([record.reading.power for record in records]))
+
+
+def _run_of(result: Result) -> Run:
+    if result.run_dir is None:
+        raise InputError("This result has neither readings nor a run folder.", "Use one that nfhil returned.")
+    return load_run(result.run_dir)
 
 
 def read_finished(folder: Path) -> Result | TableResult | None:

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from nfhil.store.display import Displayable
 from nfhil.store.journal import Event
 from nfhil.warning import UNCODED
 
@@ -14,7 +15,7 @@ Row = dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
-class TableResult:
+class TableResult(Displayable):
     """A result that is a table. Each row is a dict.
 
     Attributes:

@@ -6,7 +6,6 @@ import pytest
 from nfhil.bench.load import load_bench
 from nfhil.codebook import gerchberg_saxton
 from nfhil.codebook.frontend import unit_norm
-from nfhil.codebook.full_design import design_region
 from nfhil.codebook.shifter import Shifter
 from nfhil.codebook.tree import ROOT
 from nfhil.model.grid import Region
@@ -57,7 +56,8 @@ def test_algorithm_1_never_gets_worse():
 
 @pytest.mark.parametrize("angles", [(-7, 7), (38, 60)])
 def test_one_chain_fills_a_wide_cell_even_at_the_sector_edge(angles):
-    weights = design_region(load_bench("lab64").array, Region(angles, (3, 3))).beams.weights[0]
+    array, cell = load_bench("lab64").array, Region(angles, (3, 3))
+    weights = array.realise(gerchberg_saxton.design(array, cell.low[None], cell.high[None])).weights[0]
     scan = np.linspace(-90, 90, 721)
     level_db = 10 * np.log10([abs(spherical_wave(angle, 3) @ weights) ** 2 for angle in scan])
     inside, outside = (
