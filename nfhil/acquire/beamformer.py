@@ -93,9 +93,8 @@ class Beamformer:
         last, board = self._last, self.board
         if last is None or last.faults != board.faults or self.read_back == "never":
             return self.play(beam, verify=verify)
-        is_same = np.array_equal(last.beam.codes, beam.codes) and np.array_equal(
-            last.beam.digital, beam.digital
-        )
+        parts = ("codes", "digital", "gains")
+        is_same = all(np.array_equal(getattr(last.beam, part), getattr(beam, part)) for part in parts)
         if not (is_same and board.can_read_back):
             return self.play(beam, verify=verify)
         return last.latch if board.still_holds(beam, verify=True) else self.play(beam, verify=True)

@@ -21,7 +21,7 @@ from nfhil.bench.calibration_file import (
 )
 from nfhil.bench.codebook_file import read_codebook
 from nfhil.bench.settings import ArraySettings, BenchSettings
-from nfhil.bench.shifter_states import read_states
+from nfhil.bench.shifter_states import read_gain_steps, read_states
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.codebook.shifter import Shifter
 from nfhil.codebook.tree import Tree
@@ -119,6 +119,7 @@ class Bench:
             "frequency_hz": self.settings.array.frequency_hz,
             "elements": array.elements,
             "states": len(array.shifter.states),
+            "gain_amplitudes": None if array.gain_steps is None else abs(array.gain_steps).tolist(),
             "rf_chains": array.chains,
             "chain_of_element": self.settings.in_driver_order(array.chain_of_element),
             "board_driver": board and board.driver,
@@ -248,6 +249,7 @@ def _front_end(array: ArraySettings, profile: Profile, folder: Path) -> FrontEnd
     if array.rf_chains > 1 and (array.chain_of_element or array.connection == "sub"):
         in_blocks = np.arange(geometry.elements) * array.rf_chains // geometry.elements
         chains = np.array(array.chain_of_element) if array.chain_of_element else in_blocks
-    front_end = FrontEnd(geometry, shifter, array.rf_chains, chains)
+    steps = None if array.gain_steps_db is None else read_gain_steps(array.gain_steps_db, folder)
+    front_end = FrontEnd(geometry, shifter, array.rf_chains, chains, gain_steps=steps)
     limits.require_within(front_end.shifters, limits.SHIFTERS, "Elements x RF chains", "Use fewer chains.")
     return front_end

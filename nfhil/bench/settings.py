@@ -59,6 +59,7 @@ class ArraySettings(Section):
     channel_of_element: list[Index] | None = None
     element_switches: bool = False
     states: str | None = None
+    gain_steps_db: list[float] | str | None = None
     calibration: str | None = None
     positions: str | None = None
     manifold: str | None = None
@@ -92,6 +93,9 @@ class ArraySettings(Section):
         for spacing in self.spacings_m:
             if not 0.01 <= (wavelengths := spacing * self.frequency_hz / LIGHT_M_S) <= 20:
                 raise ValueError(f"spacing_m comes to {wavelengths:.3g} wavelengths. Is it in metres?")
+        is_fully_connected = self.rf_chains > 1 and self.connection != "sub" and not self.chain_of_element
+        if self.gain_steps_db is not None and is_fully_connected:
+            raise ValueError("A fully connected array sets amplitudes with its chains: remove gain_steps_db.")
         if self.chain_of_element is not None:
             if self.connection == "full":
                 raise ValueError("chain_of_element is for a sub-connected array.")

@@ -1,4 +1,4 @@
-"""A shifter's measured states, from a CSV table or a folder of Touchstone files."""
+"""A shifter's measured states and its gain steps, from a CSV table or a folder of Touchstone files."""
 
 import re
 from pathlib import Path
@@ -8,11 +8,13 @@ import numpy as np
 from nfhil import limits
 from nfhil.codebook.shifter import Shifter
 from nfhil.errors import InputError
-from nfhil.files.tables import read_state_columns, write_csv
+from nfhil.files.locate import user_path
+from nfhil.files.tables import read_columns, read_state_columns, write_csv
 from nfhil.files.touchstone import names_ports, numbered_files, read_transmission
 from nfhil.model.types import Complexes
 
 _LEAST_SPAN_DEG = 45
+_GAIN_CODE = ("code", "gain_code", "state")
 
 
 def read_states(path: Path, frequency_hz: float) -> Complexes:
@@ -25,6 +27,28 @@ def read_states(path: Path, frequency_hz: float) -> Complexes:
             f"The states in {path} span under 10 degrees.", "Give phases in degrees, and S21 as the path."
         )
     return states / abs(states).max()
+
+
+def read_gain_steps(given: list[float] | str, folder: Path) -> Complexes:
+    """Each gain code's multiplier, the strongest scaled to 1."""
+    columns, source = {"gain_db": np.array(given)}, "array.gain_steps_db"
+    if isinstance(given, str):
+        table = read_columns(user_path(given, folder), "gain_db", "code,gain_db")
+        codes = next((table[name] for name in _GAIN_CODE if name in table), range(len(table["gain_db"])))
+        if sorted(codes) != list(range(len(codes))):
+            raise InputError(
+                f"The codes in {given} are not 0, 1, 2 and so on, once each.", "Give a row for each."
+            )
+        columns, source = {name: np.array(values)[np.argsort(codes)] for name, values in table.items()}, given
+    levels_db = columns["gain_db"]
+    if not 2 <= len(levels_db) <= 1 << limits.PHASE_BITS or np.ptp(levels_db) == 0:
+        raise InputError(
+            f"{source} holds {len(np.unique(levels_db))} level(s) in {len(levels_db)} code(s).",
+            f"Give the level in dB of each gain code from 0, for 2 to {1 << limits.PHASE_BITS} codes.",
+        )
+    steps = 10 ** (np.maximum(levels_db - levels_db.max(), -200) / 20)
+    steps = steps * np.exp(1j * np.radians(columns.get("phase_deg", 0)))
+    return steps / steps[levels_db.argmax()]
 
 
 def write_states(path: Path, states: Complexes) -> None:

@@ -14,19 +14,22 @@ class Beams:
 
     `codes` (B, K, N) are shifter states: K is 1 unless the array is fully connected, where it counts the
     chains in use. `digital` is (B, chains in use). `weights` (B, N) are the physical multipliers; their
-    norm is 1, less what a single chain loses in lossy or switched-off shifters.
+    norm is 1, less what a single chain loses in lossy or switched-off shifters. `gains` (B, N) are gain
+    codes, on an array that has gain steps.
     """
 
     codes: Integers
     digital: Complexes
     weights: Complexes
+    gains: Integers | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
 
     def __getitem__(self, which: int | np.integer | slice | Integers | list[int]) -> "Beams":
         rows = [int(which)] if isinstance(which, int | np.integer) else which
-        return Beams(self.codes[rows], self.digital[rows], self.weights[rows])
+        gains = None if self.gains is None else self.gains[rows]
+        return Beams(self.codes[rows], self.digital[rows], self.weights[rows], gains)
 
     def __iter__(self) -> Iterator["Beams"]:
         return (self[index : index + 1] for index in range(len(self)))
@@ -37,10 +40,12 @@ class Beams:
 
     @classmethod
     def join(cls, parts: Sequence["Beams"]) -> "Beams":
+        gains = [part.gains for part in parts if part.gains is not None]
         return cls(
             stack_padded([part.codes for part in parts]),
             stack_padded([part.digital for part in parts]),
             np.concatenate([part.weights for part in parts]),
+            np.concatenate(gains) if gains else None,
         )
 
 

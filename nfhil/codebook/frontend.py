@@ -13,6 +13,7 @@ from nfhil.model.geometry import Geometry
 from nfhil.model.types import Complexes, Integers, Reals
 
 _CHUNK_WEIGHTS = 1 << 15
+_MOST_LEVELLING = 10 ** (-3 / 20)  # below the median element, so that a faulty one does not drag all down
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class FrontEnd:
     chains: int = 1
     chain_of_element: Integers | None = None  # shape (N,); only for a sub-connected array
     element_gains: Complexes | None = None  # shape (N,), from a calibration
+    gain_steps: Complexes | None = None  # shape (G,): each gain code's multiplier, the strongest 1
 
     @property
     def elements(self) -> int:
@@ -66,6 +68,31 @@ class FrontEnd:
         """The best realisable beam for each point (B, 3), or for one point (3,)."""
         return self.realise(self.response(np.atleast_2d(points)).conj())
 
+    def steer(self, point: Reals) -> Beams:
+        """A focused beam. With gain steps and a calibration, strong elements are turned down to the weak."""
+        if self.gain_steps is None or self.element_gains is None:
+            return self.focus(point)
+        amplitudes = abs(self.element_gains)
+        level = max(amplitudes.min(), _MOST_LEVELLING * np.median(amplitudes))
+        phases = np.exp(-1j * np.angle(self.response(point)))
+        return self.realise_with_gains(phases * level / np.maximum(amplitudes, level))
+
+    def realise_with_gains(self, targets: Complexes) -> Beams:
+        """As `realise`, which keeps every element at full gain; but the gain steps follow the amplitudes."""
+        beams, targets, steps = self.realise(targets), np.atleast_2d(targets), self.gain_steps
+        if steps is None:
+            return beams
+        wanted = abs(targets) / np.maximum(abs(self.shifter.multipliers[beams.codes[:, 0]]), 1e-3)
+        for members in self._subarrays:  # a digital weight scales a whole sub-array
+            wanted[:, members] /= np.maximum(wanted[:, members].max(axis=1, keepdims=True), 1e-30)
+        order = np.argsort(abs(steps), kind="stable")
+        gains = order[np.searchsorted((abs(steps[order[1:]]) + abs(steps[order[:-1]])) / 2, wanted)]
+        codes = self.realise(targets * np.exp(-1j * np.angle(steps[gains]))).codes
+        if self.chains == 1:
+            return self.assemble(codes, beams.digital, gains)
+        analog = self.shifter.multipliers[codes[:, 0]] * steps[gains]
+        return self.assemble(codes, self._subarray_weights(analog, targets), gains)
+
     def realise(self, targets: Complexes) -> Beams:
         """The realisable beams nearest to targets (B, N) or (N,), up to a common phase and scale."""
         targets = np.atleast_2d(targets)
@@ -99,17 +126,25 @@ class FrontEnd:
         beams = self.realise_in_phase(rotations[:, None] * channel.conj())
         return beams[abs(beams.weights @ channel + direct).argmax()]
 
-    def assemble(self, codes: Integers, digital: Complexes, *, normalise: bool = True) -> Beams:
-        """The beams that codes (B, K, N) and digital weights (B, chains in use) form."""
+    def assemble(
+        self, codes: Integers, digital: Complexes, gains: Integers | None = None, *, normalise: bool = True
+    ) -> Beams:
+        """The beams that codes (B, K, N), digital weights (B, chains in use) and gain codes (B, N) form.
+
+        With no gain codes, every element is at full gain.
+        """
         analog = self.shifter.multipliers[codes]
+        if self.gain_steps is not None:
+            gains = np.full(codes[:, 0].shape, abs(self.gain_steps).argmax()) if gains is None else gains
+            analog = analog * self.gain_steps[gains[:, None]]
         if self.chains == 1:
-            return Beams(codes, digital, analog[:, 0] / np.sqrt(self.elements))
+            return Beams(codes, digital, analog[:, 0] / np.sqrt(self.elements), gains)
         if self.chain_of_element is None:
             weights = (digital[:, None] @ analog)[:, 0]
         else:
             weights = analog[:, 0] * digital[:, self.chain_of_element]
         norm = np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-30) if normalise else 1.0
-        return Beams(codes, digital / norm, weights / norm)
+        return Beams(codes, digital / norm, weights / norm, gains)
 
     def reverse(self, beams: Beams, elements: slice = slice(None)) -> Beams:
         """The beams with 180 degrees added to the phase of those elements."""
@@ -117,7 +152,7 @@ class FrontEnd:
         chosen = codes[..., elements]
         reversed_codes = self.shifter.nearest(np.angle(-self.shifter.multipliers[chosen]))
         codes[..., elements] = np.where(chosen == self.shifter.off_code, chosen, reversed_codes)
-        return self.assemble(codes, beams.digital, normalise=False)
+        return self.assemble(codes, beams.digital, beams.gains, normalise=False)
 
     def null_beam(self, beams: Beams) -> Beams:
         """The beams with every other element reversed, which puts a null where each peak was."""

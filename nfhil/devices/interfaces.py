@@ -25,6 +25,8 @@ class Board(Protocol):
     - `snapshot() -> dict` returns its settings, for the journal.
     - `set_digital(weights)` takes the complex weight of each RF chain, shape (chains,), before each
       `set_codes`. A hybrid array needs it, unless the bench's `digital.route` sends the weights elsewhere.
+    - `set_gains(codes)` takes a gain code for each channel, shape (N,), before each `set_codes`. It is called
+      only if the bench gives `array.gain_steps_db`, and then it is needed.
     - `read_codes() -> array` returns the states that it holds, as `set_codes` takes them. The bench's
       `board.verify` says when it is called.
     - `park() -> str | None` makes it safe after a fault or Ctrl-C, and says how. Without it the elements are

@@ -53,6 +53,7 @@ class Air:
         self.digital: Complexes = array.assemble(
             self.codes[None], np.ones((1, array.chains), complex)
         ).digital[0]
+        self.gains: Integers | None = None  # full gain
         self._changes: deque[tuple[float, Complexes]] = deque(maxlen=4096)
         self._lock = threading.Lock()
         self.record: Record | None = None
@@ -67,10 +68,13 @@ class Air:
             (rows @ self.channel.row).conj() / np.maximum(np.vecdot(rows, rows).real, 1e-12) @ rows
         )
 
-    def change(self, codes: Integers | None = None, digital: Complexes | None = None) -> None:
+    def change(
+        self, codes: Integers | None = None, digital: Complexes | None = None, gains: Integers | None = None
+    ) -> None:
         with self._lock:
             self.codes = self.codes if codes is None else codes
             self.digital = self.digital if digital is None else digital
+            self.gains = self.gains if gains is None else gains
             now = time.perf_counter()
             self._changes.append((now, self._rows() @ self.channel.row + self.channel.constant))
             if self.record is not None:
@@ -89,7 +93,8 @@ class Air:
         """The element weights of each radio channel, shape (channels, N)."""
         digital = np.eye(self.array.chains, dtype=complex) if self.separate_chains else self.digital[None]
         codes = np.broadcast_to(self.codes, (len(digital), *self.codes.shape))
-        return self.array.assemble(codes, digital, normalise=False).weights
+        gains = None if self.gains is None else self.gains[None]
+        return self.array.assemble(codes, digital, gains, normalise=False).weights
 
     def fields(self, times_s: Reals) -> Complexes:
         """The field on each radio channel at ascending times that do not go back: shape (T, channels)."""

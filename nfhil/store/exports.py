@@ -33,7 +33,8 @@ def export_run(
     path: Path, records: Callable[[], Iterable[Record]], array: FrontEnd, status: str, result: Result | None
 ) -> None:
     if require_suffix(path, (".csv", ".mat", ".npz")) == ".csv":
-        write_csv(path, _HEADER, map(_row, records()))
+        header = _HEADER if array.gain_steps is None else (*_HEADER, "gain_codes")
+        write_csv(path, header, map(_row, records()))
         return
     arrays = _columns(list(records()), array) | {"status": np.array(status)}
     if result is not None:
@@ -56,14 +57,20 @@ def stacked_codes(records: Iterable[Record], array: FrontEnd) -> Integers:
     return array.plain_codes(stack_padded([none, *(record.beam.codes for record in records)]))
 
 
+def stacked_gains(records: Iterable[Record], array: FrontEnd) -> Integers | None:
+    if array.gain_steps is None:
+        return None
+    return np.array([record.beam.gains for record in records], int).reshape(-1, array.elements)
+
+
 def field_of(record: Record) -> complex:
     return complex(cmath.nan, cmath.nan) if record.reading.field is None else record.reading.field
 
 
 def _columns(records: list[Record], array: FrontEnd) -> dict[str, Any]:
     """What a reading lacks is NaN."""
-    readings = [record.reading for record in records]
-    return {
+    readings, gains = [record.reading for record in records], stacked_gains(records, array)
+    return ({} if gains is None else {"gain_codes": gains}) | {
         "power": np.array([reading.power for reading in readings]),
         "time_s": np.array([reading.taken_s for reading in readings]),
         "stage": np.array([record.stage for record in records], str),
@@ -93,4 +100,5 @@ def _row(record: Record) -> list[object]:
         "[" + " ".join(f"{weight.real:.9g} {weight.imag:.9g}" for weight in record.beam.digital[0]) + "]",
         *((None, None) if field is None else (field.real, field.imag)),
         *_place(reading.pose),
+        *(() if record.beam.gains is None else [" ".join(map(str, record.beam.gains[0].tolist()))]),
     ]

@@ -36,6 +36,7 @@ _Budget = Annotated[int, Field(ge=1, le=limits.MEASUREMENTS)]
 class ScannedBeam(Section):
     codes: list[list[Index]]
     digital: list[list[float]]
+    gains: list[Index] | None = None
     cell: list[float] | None = None  # the two angles and the two ranges that a codeword is for
 
 

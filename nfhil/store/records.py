@@ -69,7 +69,8 @@ def from_pairs(values: Any) -> Complexes:
 
 
 def beam_fields(beams: Beams, row: int) -> dict[str, Any]:
-    return {"codes": beams.codes[row].tolist(), "digital": pairs(beams.digital[row])}
+    fields = {"codes": beams.codes[row].tolist(), "digital": pairs(beams.digital[row])}
+    return fields if beams.gains is None else fields | {"gains": beams.gains[row].tolist()}
 
 
 def beam_from(fields: Event, array: FrontEnd) -> Beams:
@@ -80,9 +81,9 @@ def beam_from(fields: Event, array: FrontEnd) -> Beams:
         or not np.isfinite(digital).all()
     ):
         raise ValueError("These are no shifter states and digital weights.")
-    return array.assemble(
-        codes.astype(np.uint16).reshape(1, -1, array.elements), digital[None], normalise=False
-    )
+    gains = None if fields.get("gains") is None else np.array(fields["gains"], np.uint16).reshape(1, -1)
+    codes = codes.astype(np.uint16).reshape(1, -1, array.elements)
+    return array.assemble(codes, digital[None], gains, normalise=False)
 
 
 def read_records(path: Path, array: FrontEnd, size: int | None = None) -> Iterator[Record]:

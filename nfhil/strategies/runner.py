@@ -132,7 +132,7 @@ def _as_outcome(returned: object, task: Task, strongest: Outcome | None) -> Outc
 
 def _realise(weights: object, task: Task) -> Beams:
     try:
-        return task.array.realise(checked_weights(weights, task.array.elements))
+        return task.array.realise_with_gains(checked_weights(weights, task.array.elements))
     except InputError as error:
         raise InputError(f"The strategy is at fault. {error.cause}", _CONTRACT) from None
 

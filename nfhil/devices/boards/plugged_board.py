@@ -32,6 +32,11 @@ class PluggedBoard(Plugged):
                 'Give the board a set_digital(weights) method, or give [digital] route = "flowgraph" or '
                 '"combine".',
             )
+        if array.gain_steps is not None and not self._has("set_gains"):
+            raise InputError(
+                "array.gain_steps_db is given, and the board has no set_gains() method.",
+                "Add one that takes a gain code for each channel, or leave the key out.",
+            )
         self._array, self._order, self._note, self._applies_digital = array, order, note, applies_digital
         self.faults, self.last_fault, self.quickest_s = 0, "", math.inf
 
@@ -43,7 +48,7 @@ class PluggedBoard(Plugged):
         sent_s = time.perf_counter()
         if self._applies_digital:
             self._call("set_digital", self._array.all_digital(beam))
-        self._call("set_codes", self._codes_of(beam))
+        self._send(beam)
         latch = Latch(sent_s, time.perf_counter())
         self.quickest_s = min(self.quickest_s, latch.acknowledged_s - sent_s)
         if verify and (difference := self._difference(beam)):
@@ -66,12 +71,17 @@ class PluggedBoard(Plugged):
         if self._has("park"):
             how = self._call("park")
             return how if isinstance(how, str) else "its own park() was called"
-        codes = self._codes_of(scattered(self._array))
-        if self._array.shifter.switchable:
-            self._call("set_codes", np.full_like(codes, self._array.shifter.off_code))
-            return SWITCHED_OFF
-        self._call("set_codes", codes)
-        return SCATTERED
+        beam = scattered(self._array)
+        if not self._array.shifter.switchable:
+            self._send(beam)
+            return SCATTERED
+        self._call("set_codes", np.full_like(self._codes_of(beam), self._array.shifter.off_code))
+        return SWITCHED_OFF
+
+    def _send(self, beam: Beams) -> None:
+        if beam.gains is not None:
+            self._call("set_gains", beam.gains[0, self._order].astype(int))
+        self._call("set_codes", self._codes_of(beam))
 
     def _codes_of(self, beam: Beams) -> Integers:
         """A fresh array, in channel order. On a fully connected array, idle chains get state 0."""

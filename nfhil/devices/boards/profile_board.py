@@ -63,8 +63,9 @@ class ProfileBoard:
 
         def attempt() -> Latch:
             self._rule_out_reset(self._talk.inbox.unasked(), is_answering=False)
+            has_gains = self._held is not None and np.array_equal(self._held.gains, values.gains)
             self._held, sent_s = None, time.perf_counter()
-            self._play(values)
+            self._play(values, () if has_gains else ("set_gains",))
             if self._settings.settle_s:
                 time.sleep(self._settings.settle_s)
             self._held, latch = values, Latch(sent_s, time.perf_counter())
@@ -110,7 +111,7 @@ class ProfileBoard:
         self._held = None
         self._talk.synchronise(0)  # an interrupted command's reply may be on its way
         if values is not None:
-            self._talk.perform(values, "set", "latch")
+            self._talk.perform(values, "set_gains", "set", "latch")
         self._perform("park")
 
     def _parked(self) -> tuple[Values | None, str]:
@@ -134,19 +135,19 @@ class ProfileBoard:
     def _perform(self, *operations: str) -> Values:
         return self._talk.perform(self.commands.blank(), *operations)
 
-    def _play(self, values: Values) -> None:
+    def _play(self, values: Values, first: tuple[str, ...]) -> None:
         size = self.commands.profile.table_size
         if not size:
-            self._talk.perform(values, "set", "latch")
+            self._talk.perform(values, *first, "set", "latch")
             return
-        key = values.states.astype(np.uint16).tobytes() + values.weights.tobytes()
+        key = values.states.astype(np.uint16).tobytes() + values.gains.tobytes() + values.weights.tobytes()
         if key not in self._table:
             index = len(self._table) if len(self._table) < size else self._table.popitem(last=False)[1]
             values.index = self._table[key] = index
             self._talk.perform(values, "store")
         self._table.move_to_end(key)
         values.index = self._table[key]
-        self._talk.perform(values, "select", "latch")
+        self._talk.perform(values, *first, "select", "latch")
 
     def _review_log_lines(self, *, is_late: bool) -> None:
         """Lines just before a prompt reply come from firmware that is running, so routine ones pass."""
@@ -185,7 +186,13 @@ class ProfileBoard:
         expected = self.commands.blank(-1)
         for reply in (step.replies[0] for step in steps if step.replies):
             reply.read(reply.render(values), expected)
-        if difference := read_back_difference(expected.states, self._perform("read_back").states):
+        held = self._perform("read_back")
+        if not np.array_equal(expected.gains, held.gains):
+            raise ReadBackDiffers(
+                f"The read-back differs in the gain of {(expected.gains != held.gains).sum()} channel(s).",
+                "Check array.gain_steps_db and the profile's word layout.",
+            )
+        if difference := read_back_difference(expected.states, held.states):
             raise ReadBackDiffers(
                 difference, "Check array.phase_bits and the profile's word layout, then the board's wiring."
             )

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from nfhil.bench.simulation_settings import Habits
 from nfhil.devices.boards.faults import Garbled
@@ -75,7 +76,9 @@ class Firmware:
         if operation == "store":
             self._table[self._incoming.index] = self._incoming.copy()
         elif operation == "select":
-            self._incoming = self._table[self._incoming.index].copy()
+            stored = self._table[self._incoming.index].copy()
+            has_own_gains = bool(self._commands.steps["set_gains"])
+            self._incoming = replace(stored, gains=self._incoming.gains) if has_own_gains else stored
         if operation == "latch" or (operation in ("set", "select") and not self._commands.steps["latch"]):
             self._latch()
 
@@ -87,12 +90,12 @@ class Firmware:
         if self._complaint and step.errors:
             complaint, self._complaint = self._complaint, b""
             return self._refusal(step, complaint)
-        shown = Values(self.held.states, self.held.weights, self._incoming.index, IDENTITY)
+        shown = replace(self.held, index=self._incoming.index, text=IDENTITY)
         return step.replies[0].render(shown) if step.replies else None
 
     def _refusal(self, step: Step, reason: bytes) -> bytes | None:
         if step.errors:
-            return step.errors[0].render(Values(self.held.states, self.held.weights, text=b" " + reason))
+            return step.errors[0].render(replace(self.held, text=b" " + reason))
         if not step.replies:
             self._complaint = reason  # as in SCPI's error queue, a later command reports it
         return None
@@ -171,7 +174,6 @@ class VirtualBoard:
         if self._faults.holds("stuck-bit"):
             values.states[::3] &= ~1
         if not self._faults.holds("frozen-beam"):
-            self._air.change(
-                self._commands.codes_of(values), values.weights if self._applies_weights else None
-            )
+            commands, weights = self._commands, values.weights if self._applies_weights else None
+            self._air.change(commands.codes_of(values), weights, commands.gains_of(values))
         self._faults.count_beam()

@@ -2,12 +2,15 @@
 
 from functools import partial
 
+import numpy as np
+
 from nfhil.model.types import Integers
 from nfhil.sim.air import Air
 from nfhil.sim.devices.iiod import Iiod, IioDevice, Key
 from nfhil.sim.faults import Faults
 
 _ANTENNAS_OF_CHIP = {"BEAM0": (6, 7, 4, 5), "BEAM1": (2, 3, 0, 1)}  # on its channels 0 to 3
+_FULL_GAIN = 127
 _OSCILLATOR = "OUTPUT altvoltage0"
 _CHIP_SETTINGS = """
     reset pol rx_en tx_en rx_load_spi tx_load_spi tr_source tr_spi sequencer_enable beam_mem_enable
@@ -28,7 +31,7 @@ class VirtualPhaser:
 
     def __init__(self, air: Air, faults: Faults, host: str, order: Integers) -> None:
         self._air, self._faults, self._order = air, faults, order
-        self._synthesiser = _synthesiser()
+        self._synthesiser, self._amplitudes = _synthesiser(), np.zeros(len(order))
         air.change(air.codes * 0 + air.array.shifter.off_code)  # silent until gains are loaded
         chips = [self._chip(label) for label in _ANTENNAS_OF_CHIP]
         self._iiod = Iiod([self._synthesiser, _monitor(), _pins(), *chips], host)
@@ -54,11 +57,14 @@ class VirtualPhaser:
     def _on_write(self, chip: IioDevice, key: Key, value: str) -> bool:
         if key == ("", "rx_load_spi") and not self._faults.holds("frozen-beam"):
             codes, states = self._air.codes.copy(), len(self._air.array.shifter.states)
+            steps = self._air.array.gain_steps
             for channel, element in enumerate(self._order.take(_ANTENNAS_OF_CHIP[chip.label or ""])):
                 setting = partial(chip.number, f"INPUT voltage{channel}")
                 is_on = setting("hardwaregain") > 0 and setting("attenuation") and not setting("powerdown")
                 codes[0, element] = -round(setting("phase") / 360 * states) % states if is_on else states
-            self._air.change(codes)
+                self._amplitudes[element] = setting("hardwaregain") / _FULL_GAIN
+            gains = None if steps is None else abs(abs(steps) - self._amplitudes[:, None]).argmin(axis=1)
+            self._air.change(codes, gains=gains)
             if chip.label == "BEAM1":
                 self._faults.count_beam()
         return True

@@ -123,14 +123,15 @@ def fields(draw):
     bits, count = draw(st.integers(1, 10)), draw(st.integers(1, 20))
     form = draw(st.sampled_from(["decimal", "hex", "bytes", "block"]))
     settings = FieldSettings(
-        bits=draw(st.sampled_from(["state", "channel[4:0] state", "0b10 state 0x5"])),
+        bits=draw(st.sampled_from(["state", "channel[4:0] state", "0b10 state 0x5", "gain 0b1 state"])),
         format=form,
         packed=form != "decimal" and draw(st.booleans()),
         bit_order=draw(st.sampled_from(["high-first", "low-first"])),
         byte_order=draw(st.sampled_from(["big", "little"])),
         last_first=draw(st.booleans()),
     )
-    variables = Variables({"state": np.arange(2**bits)}, {"channel": np.arange(count)}, bits)
+    lists = {"states": {"state": np.arange(2**bits)}, "gains": {"gain": np.arange(5)}}
+    variables = Variables(lists | {"channels": {"channel": np.arange(count)}}, bits, np.ones(5))
     states = draw(st.lists(st.integers(0, 2**bits - 1), min_size=count, max_size=count))
     return Field(settings, variables, range(count), True), np.array(states)
 
@@ -138,7 +139,10 @@ def fields(draw):
 @given(fields())
 def test_words_survive_a_round_trip(drawn):
     field, states = drawn
-    assert field.decode(field.encode(states)).tolist() == states[field.channels].tolist()
+    codes = {"states": states, "gains": states % 5}
+    decoded = field.decode(field.encode(codes))
+    assert "states" in decoded
+    assert all(found.tolist() == codes[name][field.channels].tolist() for name, found in decoded.items())
 
 
 CRC_FRAME = Framing(

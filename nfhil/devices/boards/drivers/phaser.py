@@ -1,5 +1,6 @@
 """Analog Devices' CN0566 Phaser, receiving, through pyadi-iio. It has run against an emulator only."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ class Phaser:
         states: int,
         port: str | None = None,
         if_hz: float = USUAL_IF_HZ,
+        gain_amplitudes: Sequence[float] = (1.0,),
     ) -> None:
         """It mixes the signal down to `if_hz`, with an oscillator above the signal."""
         if elements != ELEMENTS or states not in (2, 4, 8, 16, 32, 64, 128):
@@ -39,6 +41,9 @@ class Phaser:
         self._phaser.configure("rx")
         self._phaser.lo = self._oscillator_hz  # after opening, which resets it
         self._codes = np.full(ELEMENTS, -1)  # as last written
+        # ADI's own code takes the gain register to be proportional to the amplitude.
+        self._register_of_gain = np.round(_FULL_GAIN * np.array(gain_amplitudes)).astype(int)
+        self._wanted_gains, self._gains = np.full(ELEMENTS, _FULL_GAIN), np.full(ELEMENTS, -1)
 
     def identify(self) -> str:
         return "CN0566 Phaser"
@@ -46,16 +51,23 @@ class Phaser:
     def snapshot(self) -> dict[str, Any]:
         return {"oscillator_hz": self._phaser.lo}
 
+    def set_gains(self, codes: Integers) -> None:
+        """They are written and latched with the phases."""
+        self._wanted_gains = self._register_of_gain[codes]
+
     def set_codes(self, codes: Integers) -> None:
         """Each write is a round trip, so only what has changed is written."""
-        before, self._codes = self._codes, np.full(ELEMENTS, -1)  # unknown, should a write fail
-        for number in np.flatnonzero(codes != before):
-            element, is_off = self._phaser.elements[number + 1], codes[number] == self._states
-            if is_off or before[number] in (-1, self._states):
-                element.rx_gain, element.rx_attenuator = (0 if is_off else _FULL_GAIN), bool(is_off)
-            element.rx_phase = float(-codes[number] * 360 / self._states % 360)  # the chip's phase advances
+        gains = np.where(codes == self._states, 0, self._wanted_gains)
+        new_codes, new_gains = codes != self._codes, gains != self._gains
+        self._codes = self._gains = np.full(ELEMENTS, -1)  # unknown, should a write fail
+        for number in range(ELEMENTS):
+            element = self._phaser.elements[number + 1]
+            if new_gains[number]:
+                element.rx_gain, element.rx_attenuator = int(gains[number]), not gains[number]
+            if new_codes[number]:  # the chip's phase advances
+                element.rx_phase = float(-codes[number] * 360 / self._states % 360)
         self._phaser.latch_rx_settings()
-        self._codes = codes.copy()
+        self._codes, self._gains = codes.copy(), gains
 
     def park(self) -> str:
         self.set_codes(np.full(ELEMENTS, self._states))

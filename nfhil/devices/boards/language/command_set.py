@@ -33,10 +33,10 @@ class CommandSet:
         self._channel_of_element = channel_map(
             channel_of_element or profile.phase.channel_of_element, array.elements
         )
-        self._fields = {"phases": FieldSettings(), **profile.fields}
+        self._fields = {"phases": FieldSettings(), "gains": FieldSettings(bits="gain"), **profile.fields}
         self._variables = self._gather_variables()
         self.steps = {
-            name: [step for command in getattr(profile, name) for step in self._expand(command)]
+            name: [step for command in self._commands(name) for step in self._expand(command)]
             for name in OPERATIONS
         }
         has_blocks = any(field.format == "block" for field in self._fields.values())
@@ -44,6 +44,11 @@ class CommandSet:
         self.replying = Framing(profile.frame.reply, profile.frame, has_blocks=has_blocks)
         self._check_operations()
         self.wire_bytes(self.blank())  # a body too long for its length field fails here, not at the bench
+
+    def _commands(self, operation: str) -> list[Command]:
+        """A bench that asks for no gain steps leaves the gains as the board has them."""
+        is_unused = operation == "set_gains" and self.array.gain_steps is None
+        return [] if is_unused else getattr(self.profile, operation)
 
     def _gather_variables(self) -> Variables:
         tables, phase, count = self.profile.tables, self.profile.phase, len(self.array.shifter.states)
@@ -58,7 +63,20 @@ class CommandSet:
         by_channel |= {name: np.resize(column, self.channels) for name, column in tables.by_channel.items()}
         if isinstance(phase.park, int) and phase.park >= count:
             raise bad_profile(f"phase.park is {phase.park}, and there are only {count} states")
-        return Variables(by_state, by_channel, (count - 1).bit_length())
+        amplitudes = np.ones(1) if self.array.gain_steps is None else abs(self.array.gain_steps)
+        by_gain = {"gain": np.arange(len(amplitudes))}
+        for name, column in tables.by_gain.items() if self.array.gain_steps is not None else ():
+            if len(column) != len(amplitudes):
+                raise bad_profile(
+                    f"the table '{name}' has {len(column)} entries for {len(amplitudes)} gain codes"
+                )
+            by_gain[name] = np.array(column)
+        lists = {
+            "gains": by_gain,
+            "channels": by_channel,
+            "states": by_state,
+        }  # a later name hides an earlier
+        return Variables(lists, (count - 1).bit_length(), amplitudes)
 
     def _expand(self, command: Command) -> list[Step]:
         size = command.each or self.channels
@@ -82,18 +100,26 @@ class CommandSet:
                 raise bad_profile("raw bytes could end a text line: use format 'block', or frame.binary")
             return field
 
-        return Template(text, self.profile.frame, self.array.chains, self.channels, field_named)
+        return Template(text, self.profile.frame, self.array.chains, field_named)
 
     def _check_operations(self) -> None:
         for name in ("set", "store"):
-            if self.steps[name] and not any(step.send.fields for step in self.steps[name]):
+            if self.steps[name] and not any(step.send.carries("states") for step in self.steps[name]):
                 raise bad_profile(f"[{name}] sends no phases: put {{phases}} in it")
         for step in self.steps["set"] + self.steps["store"]:
             if (
                 len(self.steps["set"]) == 1 == len(step.send.fields)
+                and step.send.carries("states")
                 and not step.send.fields[0].tells_states_apart
             ):
                 raise bad_profile("many states get the same word, so check 'bits' against array.phase_bits")
+        sends_gains = any(step.send.carries("gains") for step in self.steps["set_gains"] + self.steps["set"])
+        if sends_gains and self.array.gain_steps is None:
+            raise bad_profile("[set] sends gains, so the bench needs array.gain_steps_db")
+        if not sends_gains and self.array.gain_steps is not None:
+            raise bad_profile(
+                "array.gain_steps_db is given, and nothing sends it: put {gains} in [set_gains]"
+            )
         if self.steps["read_back"] and not any(r.fields for s in self.steps["read_back"] for r in s.replies):
             raise bad_profile("the reply of [read_back] holds no phases: put {phases} in it")
         for name in ("store", "select"):
@@ -122,19 +148,28 @@ class CommandSet:
         return next((steps for steps in exchanges if any(step.replies for step in steps)), [])
 
     def blank(self, state: int = 0) -> Values:
-        return Values(np.full(self.channels, state), np.ones(self.array.chains, complex))
+        """Every channel in that state, at full gain."""
+        full_gain = 0 if self.array.gain_steps is None else abs(self.array.gain_steps).argmax()
+        states, gains = np.full(self.channels, state), np.full(self.channels, full_gain)
+        return Values(states, gains, np.ones(self.array.chains, complex))
 
     def values_of(self, beam: Beams) -> Values:
         """One beam, in the board's channel order. Idle chains get state 0 and weight 0."""
-        values = Values(np.zeros(self.channels, int), np.zeros(self.array.chains, complex))
+        values = self.blank()
         for chain, codes in enumerate(beam.codes[0]):
             values.states[chain * self.array.elements :][self._channel_of_element] = codes
-        values.weights[: beam.digital.shape[1]] = beam.digital[0]
+        if beam.gains is not None:
+            values.gains[self._channel_of_element] = beam.gains[0]
+        values.weights = self.array.all_digital(beam)
         return values
 
     def codes_of(self, values: Values) -> Integers:
         """The states in element order, shape (K, N)."""
         return values.states.reshape(-1, self.array.elements)[:, self._channel_of_element]
+
+    def gains_of(self, values: Values) -> Integers | None:
+        """The gain codes in element order, shape (N,), if the array has gain steps."""
+        return None if self.array.gain_steps is None else values.gains[self._channel_of_element]
 
     def exchanges(self, *operations: str) -> list[list[Step]]:
         """The operations' steps, grouped by write: all in one if the profile joins commands."""
@@ -147,5 +182,5 @@ class CommandSet:
 
     def wire_bytes(self, values: Values) -> bytes:
         """All that is sent to set and latch one beam, with sequence numbers from 0."""
-        exchanges = self.exchanges("set", "latch")
+        exchanges = self.exchanges("set_gains", "set", "latch")
         return b"".join(self.frame(steps, values, number) for number, steps in enumerate(exchanges))

@@ -12,7 +12,18 @@ from nfhil.files.locate import shipped_or_user, user_path
 from nfhil.files.settings import Count, Index, OneOrMany, Positive, Section, read_toml, validate
 from nfhil.files.tables import read_state_columns
 
-OPERATIONS = ("startup", "identify", "set", "latch", "read_back", "store", "select", "park", "check")
+OPERATIONS = (
+    "startup",
+    "identify",
+    "set_gains",
+    "set",
+    "latch",
+    "read_back",
+    "store",
+    "select",
+    "park",
+    "check",
+)
 
 _Word = Annotated[int, Field(ge=0, lt=1 << 63)]
 ByteOrder = Literal["big", "little"]
@@ -59,6 +70,7 @@ class FieldSettings(Section):
 class Tables(Section):
     file: str | None = None
     by_state: dict[str, list[_Word]] = Field(default_factory=dict)
+    by_gain: dict[str, list[_Word]] = Field(default_factory=dict)
     by_channel: dict[str, Annotated[list[_Word], Field(min_length=1)]] = Field(default_factory=dict)
 
 
@@ -85,6 +97,7 @@ class Profile(Section):
     set: Annotated[Commands, Field(min_length=1)]
     startup: Commands = Field(default_factory=list)
     identify: Commands = Field(default_factory=list)
+    set_gains: Commands = Field(default_factory=list)
     latch: Commands = Field(default_factory=list)
     read_back: Commands = Field(default_factory=list)
     store: Commands = Field(default_factory=list)
@@ -126,5 +139,5 @@ def load_profile(name: str, base: Path) -> Profile:
         raise InputError(
             f"{table_path} has no column of whole numbers.", "Add the words, in decimal or 0x hex."
         )
-    tables = {"by_state": columns | profile.tables.by_state, "by_channel": profile.tables.by_channel}
+    tables = profile.tables.model_dump(exclude={"file"}) | {"by_state": columns | profile.tables.by_state}
     return validate(Profile, content | {"tables": tables}, path)

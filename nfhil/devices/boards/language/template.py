@@ -20,12 +20,13 @@ class Values:
     """What placeholders stand for."""
 
     states: Integers  # one for each channel
+    gains: Integers  # likewise; all 0 on an array with no gain steps
     weights: Complexes  # one for each chain
     index: int = 0
     text: bytes = b""
 
     def copy(self) -> "Values":
-        return Values(self.states.copy(), self.weights.copy(), self.index, self.text)
+        return Values(self.states.copy(), self.gains.copy(), self.weights.copy(), self.index, self.text)
 
 
 def split_template(text: str, binary: bool) -> Iterator[bytes | str]:
@@ -47,7 +48,7 @@ def split_template(text: str, binary: bool) -> Iterator[bytes | str]:
 
 class Template:
     def __init__(
-        self, text: str, frame: FrameSettings, chains: int, channels: int, field_named: Callable[[str], Field]
+        self, text: str, frame: FrameSettings, chains: int, field_named: Callable[[str], Field]
     ) -> None:
         self._binary, self._byte_order, self._chains = frame.binary, frame.byte_order, chains
         self._floats = np.dtype(">c8" if frame.byte_order == "big" else "<c8")
@@ -57,7 +58,7 @@ class Template:
                 self.parts.append(part)
             else:
                 words = field_named(part)
-                self.parts.append(words if words.has_state else words.encode(np.zeros(channels, int)))
+                self.parts.append(words if words.carries else words.constant)
         self.fields = [part for part in self.parts if isinstance(part, Field)]
 
     @property
@@ -67,6 +68,10 @@ class Template:
     def uses(self, name: str) -> bool:
         return any(isinstance(part, str) and part == name for part in self.parts)
 
+    def carries(self, codes: str) -> bool:
+        """Whether it has the "states", or the "gains"."""
+        return any(codes in field.carries for field in self.fields)
+
     def render(self, values: Values) -> bytes:
         return b"".join(self._render(part, values) for part in self.parts)
 
@@ -74,7 +79,7 @@ class Template:
         if isinstance(part, bytes):
             return part
         if isinstance(part, Field):
-            return part.encode(values.states)
+            return part.encode(vars(values))
         if part == "weights":
             if self._binary:
                 return values.weights.astype(self._floats).tobytes()
@@ -120,7 +125,8 @@ class Template:
         variable = (part for part in self.parts if not isinstance(part, bytes))
         for part, data in zip(variable, found.groups(), strict=True):
             if isinstance(part, Field):
-                into.states[part.channels] = part.decode(data)
+                for name, codes in part.decode(data).items():
+                    getattr(into, name)[part.channels] = codes
             elif part == "weights":
                 into.weights = self._read_weights(data)
             elif part == "index":

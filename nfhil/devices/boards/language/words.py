@@ -9,7 +9,7 @@ import numpy as np
 
 from nfhil.devices.boards.language.profile import FieldSettings, bad_profile
 from nfhil.files.locate import nearest
-from nfhil.model.types import Integers
+from nfhil.model.types import Integers, Reals
 
 _SLICE = re.compile(r"([a-zA-Z_]\w*)(?:\[(\d{1,2})(?::(\d{1,2}))?\])?")
 _CONSTANT = re.compile(r"0b[01]+|0x[0-9a-fA-F]+")
@@ -17,11 +17,11 @@ _CONSTANT = re.compile(r"0b[01]+|0x[0-9a-fA-F]+")
 
 @dataclass(frozen=True)
 class Variables:
-    """What a word's bits can come from: lists by state, and lists by channel."""
+    """What a word's bits can come from: lists by state, by gain code and by channel."""
 
-    by_state: Mapping[str, Integers]
-    by_channel: Mapping[str, Integers]
+    lists: Mapping[str, Mapping[str, Integers]]  # under "states", "gains" and "channels", each by its name
     state_bits: int
+    amplitudes: Reals  # of each gain code, the strongest 1
 
 
 class Field:
@@ -32,21 +32,18 @@ class Field:
         self.format = settings.format or ("bytes" if binary else "decimal")
         self.channels = np.array(channels[:: settings.every][:: -1 if settings.last_first else 1])
         self.width = 0
-        self.has_state = False
-        # The slices do not overlap, so a word is its channel's bits or-ed with its state's.
-        self._of_state: Integers = np.zeros(len(variables.by_state["state"]), np.uint64)
+        # The slices do not overlap, so a word is its channel's bits or-ed with its state's and its gain's.
         self._of_channel: Integers = np.zeros(len(self.channels), np.uint64)
+        self._of_code: dict[str, Integers] = {}
         for token in settings.bits.split():
             self._append(token, variables)
         if not 0 < self.width <= 64:
             raise bad_profile(f"bits = '{settings.bits}' makes {self.width} bits, not 1 to 64")
         if settings.bit_order == "low-first":
-            self._of_state, self._of_channel = (
-                self._reversed(self._of_state),
-                self._reversed(self._of_channel),
-            )
-        if self.has_state and settings.every > 1:
-            raise bad_profile("a field that carries the state cannot skip channels with 'every'")
+            self._of_channel = self._reversed(self._of_channel)
+            self._of_code = {codes: self._reversed(words) for codes, words in self._of_code.items()}
+        if self.carries and settings.every > 1:
+            raise bad_profile("a field that carries the state or the gain cannot skip channels with 'every'")
         if not settings.separator.isascii():
             raise bad_profile("a separator must be ASCII")
         if self.format == "decimal" and (
@@ -55,48 +52,47 @@ class Field:
             raise bad_profile("decimal words need a separator, and cannot be packed")
 
     def _append(self, token: str, variables: Variables) -> None:
-        of_state: Integers | int = 0
-        of_channel: Integers | int = 0
-        if _CONSTANT.fullmatch(token):
-            width, of_channel = (len(token) - 2) * (4 if token[1] == "x" else 1), int(token, 0)
-        elif found := _SLICE.fullmatch(token):
-            name = found[1]
-            values = variables.by_state.get(name, variables.by_channel.get(name))
-            if values is None:
-                known = [*variables.by_state, *variables.by_channel]
-                raise bad_profile(f"'{name}' is unknown. {nearest(name, known)}Known: {', '.join(known)}")
-            whole = max(int(values.max()).bit_length(), variables.state_bits if name == "state" else 1)
-            high = whole - 1 if found[2] is None else int(found[2])
-            low = 0 if found[2] is None else int(found[3] or found[2])
-            if not low <= high < 64:
-                raise bad_profile(f"'{token}' must name its high bit first, as in {name}[7:0]")
-            width = high - low + 1
-            sliced = values.astype(np.uint64) >> np.uint64(low) & np.uint64((1 << width) - 1)
-            if name in variables.by_state:
-                of_state, self.has_state = sliced, True
-            else:
-                of_channel = sliced[self.channels]
-        else:
-            raise bad_profile(f"'{token}' is neither a slice such as state[5:0] nor a constant such as 0b01")
+        source, width, values = _slice(token, variables)
         self.width += width
-        if self.width <= 64:
-            self._of_state = self._of_state << np.uint64(width) | np.asarray(of_state, np.uint64)
-            self._of_channel = self._of_channel << np.uint64(width) | np.asarray(of_channel, np.uint64)
+        if self.width > 64:
+            return
+        self._of_channel = self._of_channel << np.uint64(width)
+        self._of_code = {codes: words << np.uint64(width) for codes, words in self._of_code.items()}
+        if source == "channels":
+            self._of_channel |= values.take(self.channels, mode="wrap")
+        else:
+            self._of_code[source] = self._of_code.get(source, np.uint64(0)) | values
 
     def _reversed(self, words: Integers) -> Integers:
         return _from_bits(_to_bits(words, self.width)[:, ::-1])
 
+    @property
+    def carries(self) -> list[str]:
+        """Which of "states" and "gains" its words depend on."""
+        return list(self._of_code)
+
     @cached_property
-    def _state_of(self) -> dict[int, int]:
-        return {word: state for state, word in reversed(list(enumerate(self._of_state.tolist())))}
+    def _code_of(self) -> dict[str, dict[int, int]]:
+        """The lowest code that has each word."""
+        return {
+            codes: {word: code for code, word in reversed(list(enumerate(words.tolist())))}
+            for codes, words in self._of_code.items()
+        }
 
     @property
     def tells_states_apart(self) -> bool:
-        return len(self._state_of) > 0.75 * len(self._of_state)
+        return len(self._code_of["states"]) > 0.75 * len(self._of_code["states"])
 
-    def encode(self, states: Integers) -> bytes:
-        """`states` holds one state for every channel of the board."""
-        words = self._of_channel | self._of_state[states[self.channels]]
+    @cached_property
+    def constant(self) -> bytes:
+        """What it sends if every code is 0."""
+        return self.encode(dict.fromkeys(self.carries, np.zeros(self.channels.max() + 1, int)))
+
+    def encode(self, codes: Mapping[str, Integers]) -> bytes:
+        """`codes` has those that it carries, each with one for every channel of the board."""
+        words = self._of_channel
+        for name, of_code in self._of_code.items():
+            words = words | of_code[codes[name][self.channels]]
         settings = self.settings
         if self.format == "decimal":
             if (settings.scale, settings.offset) == (1, 0):
@@ -112,8 +108,8 @@ class Field:
             return settings.separator.join(groups).encode()
         return self._block_header + data
 
-    def decode(self, data: bytes) -> Integers:
-        """The state of each of `self.channels`. Raises ValueError if `data` is not such a field."""
+    def decode(self, data: bytes) -> dict[str, Integers]:
+        """The codes that it carries, for `self.channels`. Raises ValueError if `data` is not such a field."""
         settings = self.settings
         words: Integers
         if self.format == "decimal":
@@ -137,15 +133,21 @@ class Field:
             words = self._unpack(data[len(self._block_header) :])
         if len(words) != len(self.channels):
             raise ValueError(f"{len(words)} words for {len(self.channels)} channels")
-        try:
-            return np.array([self._state_of[word] for word in (words ^ self._of_channel).tolist()])
-        except KeyError:
-            raise ValueError("a word is out of range") from None
+        words, found = words ^ self._of_channel, {}
+        for name, of_code in self._of_code.items():
+            own = words & np.bitwise_or.reduce(of_code)
+            found[name], words = (
+                np.array([self._code_of[name].get(word, -1) for word in own.tolist()]),
+                words ^ own,
+            )
+        if words.any() or any((codes < 0).any() for codes in found.values()):
+            raise ValueError("a word is out of range")
+        return found
 
     @cached_property
     def size(self) -> int | None:
         """Its length in bytes, if that is fixed."""
-        return None if self.format == "decimal" else len(self.encode(np.zeros(self.channels.max() + 1, int)))
+        return None if self.format == "decimal" else len(self.constant)
 
     @property
     def pattern(self) -> bytes:
@@ -188,6 +190,35 @@ class Field:
         if self.settings.packed:
             bits = bits[0, -self.width * len(self.channels) :].reshape(-1, self.width)
         return _from_bits(bits)
+
+
+def _slice(token: str, variables: Variables) -> tuple[str, int, Integers]:
+    """What a part of a word depends on, its width, and its value for each state, gain code or channel."""
+    if _CONSTANT.fullmatch(token):
+        width = (len(token) - 2) * (4 if token[1] == "x" else 1)
+        return "channels", width, np.array([int(token, 0) % (1 << 64)], np.uint64)
+    found = _SLICE.fullmatch(token)
+    if found is None:
+        raise bad_profile(f"'{token}' is neither a slice such as state[5:0] nor a constant such as 0b01")
+    name, high = found[1], None if found[2] is None else int(found[2])
+    known = {
+        each: (source, values) for source, lists in variables.lists.items() for each, values in lists.items()
+    }
+    if name == "amplitude" and name not in known and high is not None and high < 32:
+        source, values = "gains", np.round(variables.amplitudes * (2 ** (high + 1) - 1)).astype(int)
+    elif name in known:
+        source, values = known[name]
+    else:
+        raise bad_profile(
+            f"'{name}' is unknown. {nearest(name, known)}Known: {', '.join(known)}, amplitude[N:0]"
+        )
+    low = 0 if high is None else int(found[3] or high)
+    if high is None:
+        high = max(int(values.max()).bit_length(), variables.state_bits if name == "state" else 1) - 1
+    if not low <= high < 64:
+        raise bad_profile(f"'{token}' must name its high bit first, as in {name}[7:0]")
+    width = high - low + 1
+    return source, width, values.astype(np.uint64) >> np.uint64(low) & np.uint64((1 << width) - 1)
 
 
 def _to_bits(words: Integers, width: int) -> Integers:
