@@ -2,20 +2,20 @@
 
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from nfhil.bench.manifold_file import read_manifold
+from nfhil.bench.pattern_file import read_pattern
+from nfhil.bench.positions_file import count_positions, read_positions
 from nfhil.bench.settings import ArraySettings, RegionSettings
 from nfhil.errors import InputError
 from nfhil.files.locate import user_path
-from nfhil.files.tables import read_columns
 from nfhil.model.geometry import LIGHT_M_S, Geometry, Position
 from nfhil.model.grid import Region
 from nfhil.model.manifold import Manifold
 from nfhil.model.pattern import Pattern
-from nfhil.model.types import Reals
 
 _LEAST_AGREEMENT = 0.5
 
@@ -26,7 +26,7 @@ def fill_in(content: dict[str, Any], folder: Path) -> None:
     if not isinstance(array, dict) or not isinstance(region, dict):
         return
     if isinstance(name := array.get("positions"), str) and "elements" not in array:
-        array["elements"] = _read_positions(user_path(name, folder)).shape[1]
+        array["elements"] = count_positions(user_path(name, folder))
     if isinstance(name := array.get("manifold"), str) and not ("elements" in array and "range_m" in region):
         points, responses = read_manifold(user_path(name, folder))
         ranges_m = 1 / points[:, 2] if points[:, 2].all() else np.ones(1)
@@ -37,17 +37,11 @@ def fill_in(content: dict[str, Any], folder: Path) -> None:
 def geometry_of(array: ArraySettings, folder: Path) -> Geometry:
     wavelength_m, positions = LIGHT_M_S / array.frequency_hz, None
     if array.positions is not None:
-        xyz_m = _read_positions(path := user_path(array.positions, folder))
+        xyz_m = read_positions(path := user_path(array.positions, folder), wavelength_m)
         _require_count(path, xyz_m.shape[1], array.shape[0] * array.shape[1])
-        nearest = np.linalg.norm(np.diff(xyz_m), axis=0).min() / wavelength_m
-        if not 0.01 <= nearest <= 20:
-            raise InputError(
-                f"The nearest two consecutive elements of {path} are {nearest:.3g} wavelengths apart.",
-                "Give each its own place, in metres.",
-            )
         positions = tuple(map(tuple, xyz_m.tolist()))
     feed = None if array.feed_m is None else tuple(array.feed_m)
-    patterns = (_pattern(given, folder) for given in (array.element_pattern, array.feed_pattern))
+    patterns = _pattern(array, "element", folder), _pattern(array, "feed", folder)
     nominal = Geometry(*array.shape, wavelength_m, array.spacings_m, feed, positions, *patterns)
     return nominal if array.manifold is None else measured(nominal, user_path(array.manifold, folder))
 
@@ -87,22 +81,13 @@ def region_of(settings: RegionSettings, geometry: Geometry) -> Region:
     return Region(*((low, high) for low, high in ends.values()))
 
 
-def _read_positions(path: Path) -> Reals:
-    columns = read_columns(path, "x_m", "x_m,y_m")
-    if "y_m" not in columns:
-        raise InputError(f"{path} has no 'y_m' column of numbers.", "Add one; for a line, it is all 0.")
-    return np.array([columns.get(name, [0.0] * len(columns["x_m"])) for name in ("x_m", "y_m", "z_m")])
-
-
-def _pattern(given: float | str | None, folder: Path) -> Pattern | None:
+def _pattern(array: ArraySettings, antenna: Literal["element", "feed"], folder: Path) -> Pattern | None:
+    given, key = getattr(array, f"{antenna}_pattern"), f"{antenna}_boresight_deg"
     if not isinstance(given, str):
         return None if given is None else Pattern.cosine(given)
+    is_line = array.shape[0] == 1 and array.feed_m is None and array.positions is None
     path = user_path(given, folder)
-    columns = read_columns(path, "angle_deg", "angle_deg,gain_db")
-    gain_db = columns.get("gain_db") or columns.get("gain_dbi")
-    if gain_db is None or len(set(columns["angle_deg"])) < 2:
-        raise InputError(f"{path} has no 'gain_db' at two angles or more.", "Give one cut through the axis.")
-    return Pattern.of_cut((np.array(columns["angle_deg"]) + 180) % 360 - 180, np.array(gain_db))
+    return read_pattern(path, array.frequency_hz, getattr(array, key), f"array.{key}", is_line=is_line)
 
 
 def _require_count(path: Path, found: int, wanted: int) -> None:

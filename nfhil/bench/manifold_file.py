@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nfhil.bench.positions_file import X_COLUMN, coordinates_in
 from nfhil.errors import InputError
 from nfhil.files.arrays import read_arrays, write_arrays
 from nfhil.files.atomic import require_suffix
@@ -15,6 +16,9 @@ from nfhil.model.types import Complexes, Reals
 SUFFIXES = (".csv", ".npz", ".mat")
 _PLACE = ("angle_deg", "elevation_deg", "range_m")
 _PART = re.compile(r"(re|im)(?:al|ag)?_?(\d+)")
+_MAGNITUDE = re.compile(r"(^|_)(mag|magnitude|amp|amplitude|abs|gain|level|db|lin|linear)(_|$)")
+_PHASE = re.compile(r"(^|_)(phase|ph|arg|ang|deg|degrees|rad)(_|$)")
+_FARTHEST_M = 20  # beyond this, places with no unit may as well be in millimetres
 _EXAMPLE = "angle_deg,re0,im0,re1,im1"
 
 Columns = dict[str, Reals]
@@ -24,6 +28,8 @@ def read_manifold(path: Path) -> Table:
     """Rows with a gap, rows of zeros and rows behind the array are left out."""
     is_text = path.suffix.lower() not in SUFFIXES[1:]
     columns, responses = _from_table(path) if is_text else _from_arrays(path)
+    if "angle_deg" not in columns:
+        columns = _spherical(path, columns)
     angle = (columns["angle_deg"] + 180) % 360 - 180  # a turntable may count from 0 to 360
     elevation, distance = (columns.get(name, np.full(len(angle), np.nan)) for name in _PLACE[1:])
     if (distance <= 0).any():
@@ -53,45 +59,122 @@ def write_manifold(path: Path, places: Reals, responses: Complexes) -> None:
 
 
 def _from_table(path: Path) -> tuple[Columns, Complexes]:
-    columns = read_columns(path, "angle_deg", _EXAMPLE, allow_gaps=True)
+    columns = read_columns(path, f"angle_deg|{X_COLUMN}", _EXAMPLE, allow_gaps=True)
     arrays = {name: np.array(values) for name, values in columns.items()}
     return arrays, _joined(path, arrays)
 
 
+def _spherical(path: Path, columns: Columns) -> Columns:
+    """From x, y and z, which count from the array's centre, with z along boresight."""
+    xyz, has_unit = coordinates_in(path, columns)
+    if "z" not in xyz or not np.nanmax(xyz["z"], initial=0) > 0:
+        raise InputError(
+            f"{path} has no place in front of the array.", "Give z_m, each place's distance along boresight."
+        )
+    x, y, z = xyz["x"], xyz.get("y", 0 * xyz["x"]), xyz["z"]
+    distance = np.sqrt(x**2 + y**2 + z**2)
+    if not has_unit and np.nanmax(distance) > _FARTHEST_M:
+        raise InputError(
+            f"{path} has places up to {np.nanmax(distance):.0f} away, and does not say in which unit.",
+            "Name the columns x_m, y_m and z_m, or x_mm, y_mm and z_mm.",
+        )
+    angle, elevation = np.degrees([np.arctan2(x, z), np.arctan2(y, np.hypot(x, z))])
+    return dict(zip(_PLACE, (angle, elevation, distance), strict=True))
+
+
 def _joined(path: Path, columns: Columns) -> Complexes:
-    parts = {(found[1], int(found[2])): columns[name] for name in columns if (found := _PART.fullmatch(name))}
+    """From each element's two columns: real and imaginary, or else magnitude and phase."""
+    parts = {(found[1], int(found[2])): name for name in columns if (found := _PART.fullmatch(name))}
+    pair = ("re", "im") if parts else ("mag", "phase")
+    parts = parts or _polar_columns(path, list(columns))
     if not parts:
-        raise InputError(f"{path} has no columns of responses.", f"Name them as in: {_EXAMPLE}")
+        raise InputError(
+            f"{path} has no columns of responses.", f"Name them as in {_EXAMPLE}; or mag0_db,phase0_deg."
+        )
     numbers = range(min(1, *(number for _, number in parts)), max(number for _, number in parts) + 1)
     for number in numbers[: len(parts) + 1]:
-        for part in ("re", "im"):
+        for part in pair:
             if (part, number) not in parts:
                 raise InputError(
                     f"{path} has no numbers in a column '{part}{number}'.",
-                    "Give both parts of every element. Write 0 for one that is not used.",
+                    "Give both parts of every element. Write 0, or -200 dB, for one that is not used.",
                 )
-    return np.column_stack([parts["re", number] + 1j * parts["im", number] for number in numbers])
+    first, second = (np.column_stack([columns[parts[part, n]] for n in numbers]) for part in pair)
+    if pair == ("re", "im"):
+        return first + 1j * second
+    return _from_polar(path, parts["mag", numbers[0]], first, parts["phase", numbers[0]], second)
+
+
+def _polar_columns(path: Path, names: list[str]) -> dict[tuple[str, int], str]:
+    """Such as mag3_db, db_3 or S21 mag 3 (dB). The last number in a name is the element's."""
+    parts: dict[tuple[str, int], str] = {}
+    for name in names:
+        words, numbers = _without_numbers(name), re.findall(r"\d{1,6}", re.sub(r"(^|_)s21_", "_", name))
+        part = "mag" if _MAGNITUDE.search(words) else "phase" if _PHASE.search(words) else None
+        if part and numbers:
+            like = next((other for (kind, _), other in parts.items() if kind == part), name)
+            if _without_numbers(like) != words or (part, int(numbers[-1])) in parts:
+                raise InputError(
+                    f"{path} has both '{like}' and '{name}'.", "Name every element's columns alike."
+                )
+            parts[part, int(numbers[-1])] = name
+    return parts
+
+
+def _without_numbers(name: str) -> str:
+    return "_".join(re.findall("[a-z]+", name))
+
+
+def _from_polar(
+    path: Path, magnitude_name: str, magnitude: Reals, phase_name: str, phase: Reals
+) -> Complexes:
+    """Where a name has no unit, a negative magnitude is in dB, and a phase over 2 pi is in degrees."""
+    units = _without_numbers(f"{magnitude_name}_{phase_name}").split("_")
+    if "db" in units or (magnitude < 0).any():
+        magnitude = 10 ** (np.minimum(magnitude, 600) / 20)
+    elif not {"lin", "linear"} & set(units):
+        raise InputError(
+            f"{path} does not say whether '{magnitude_name}' is in decibels.",
+            "End each such name in _db or _lin.",
+        )
+    if {"deg", "degrees"} & set(units) or ("rad" not in units and (abs(phase) > 2 * np.pi + 0.01).any()):
+        phase = np.radians(phase)
+    elif "rad" not in units:
+        raise InputError(
+            f"{path} does not say the unit of '{phase_name}'.", "End each such name in _deg or _rad."
+        )
+    return magnitude * np.exp(1j * phase)
 
 
 def _from_arrays(path: Path) -> tuple[Columns, Complexes]:
     remedy = "Save `angle_deg` with one value for each place, and `response` as places x elements."
     arrays = {name.lower(): np.squeeze(value) for name, value in read_arrays(path, remedy).items()}
     arrays = {name: value for name, value in arrays.items() if value.dtype.kind in "fiuc"}
-    if np.ndim(arrays.get("angle_deg", 0)) != 1:
-        raise InputError(f"{path} has no list `angle_deg`.", remedy)
-    count = len(arrays["angle_deg"])
+    key = "angle_deg" if "angle_deg" in arrays else next(filter(re.compile(X_COLUMN).fullmatch, arrays), "")
+    if np.ndim(arrays.get(key, 0)) != 1:
+        raise InputError(f"{path} has no list `angle_deg`, and no list `x_m`.", remedy)
+    count = len(arrays[key])
     columns = {
         name: np.broadcast_to(value.real, count).astype(float)
         for name, value in arrays.items()
         if value.shape in ((), (count,))
     }
-    for name in _PLACE[1:]:
-        if name in arrays and name not in columns:
+    for name in arrays.keys() - columns.keys():
+        if name in _PLACE or (key != "angle_deg" and re.fullmatch("[yz](_.?m)?", name)):
             raise InputError(f"{path} has {arrays[name].size} values of {name}, for {count} places.", remedy)
-    matrices = {name: value for name, value in arrays.items() if value.ndim == 2 and count in value.shape}
-    if not matrices and any(map(_PART.fullmatch, columns)):
+    matrices = {
+        name: value if len(value) == count else value.T
+        for name, value in arrays.items()
+        if value.ndim == 2 and count in value.shape
+    }
+    if not matrices and any(re.search(r"\d", name) for name in columns):
         return columns, _joined(path, columns)
     responses = matrices.get("response", next(iter(matrices.values())) if len(matrices) == 1 else None)
-    if responses is None or responses.dtype.kind != "c":
-        raise InputError(f"{path} has no complex `response` for its {count} places.", remedy)
-    return columns, (responses if len(responses) == count else responses.T).astype(complex)
+    if responses is not None and responses.dtype.kind == "c":
+        return columns, responses.astype(complex)
+    magnitude, phase = (next(filter(words.search, matrices), None) for words in (_MAGNITUDE, _PHASE))
+    if magnitude is None or phase is None or matrices[magnitude].shape != matrices[phase].shape:
+        raise InputError(
+            f"{path} has no complex `response` for its {count} places, nor `mag_db` and `phase_deg`.", remedy
+        )
+    return columns, _from_polar(path, magnitude, matrices[magnitude].real, phase, matrices[phase].real)

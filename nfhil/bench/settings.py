@@ -43,6 +43,7 @@ def _in_front(feed: list[float]) -> list[float]:
 
 
 _Metres = Annotated[float, Field(ge=1e-3, le=1e7)]
+_Bearing = Annotated[float, Field(ge=-360, le=360)]
 _Exponent = Annotated[float, Field(ge=0, le=1000)]
 _Angles = Annotated[Two[Annotated[float, Field(ge=-90, le=90)]], AfterValidator(_ascending)]
 
@@ -65,6 +66,8 @@ class ArraySettings(Section):
     manifold: str | None = None
     element_pattern: _Exponent | str | None = None
     feed_pattern: _Exponent | str | None = None
+    element_boresight_deg: _Bearing | None = None  # the angle in its pattern's file at which it faces
+    feed_boresight_deg: _Bearing | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -86,6 +89,10 @@ class ArraySettings(Section):
             raise ValueError("'phase_bits' is missing.")
         if self.feed_pattern is not None and self.feed_m is None:
             raise ValueError("feed_pattern needs feed_m.")
+        for antenna in ("element", "feed"):
+            is_file = isinstance(getattr(self, f"{antenna}_pattern"), str)
+            if getattr(self, f"{antenna}_boresight_deg") is not None and not is_file:
+                raise ValueError(f"{antenna}_boresight_deg needs a file in {antenna}_pattern.")
         if self.manifold is not None and {self.element_pattern, self.feed_pattern} != {None}:
             raise ValueError("A manifold has the patterns in it already: remove them.")
         if self.positions is not None and self.spacing_m is not None:

@@ -1,4 +1,4 @@
-"""Named arrays for NumPy (.npz) or MATLAB (.mat)."""
+"""Named arrays for NumPy (.npz, or one in .npy) or MATLAB (.mat)."""
 
 import zipfile
 from collections.abc import Mapping
@@ -10,6 +10,8 @@ import numpy as np
 from nfhil import limits
 from nfhil.errors import InputError
 from nfhil.files.atomic import replacing
+
+SUFFIXES = (".npy", ".npz", ".mat")
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -30,6 +32,10 @@ def read_arrays(path: Path, remedy: str, *, skip: str | None = None) -> dict[str
                 from scipy.io import loadmat
 
                 return {name: value for name, value in loadmat(file).items() if not name.startswith("__")}
+            if path.suffix.lower() == ".npy":
+                return {
+                    "": np.array(np.load(path, mmap_mode="r"))
+                }  # mapped, so its header cannot ask for memory
             size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
             limits.require_within(size, 64 * limits.CODEBOOK_WEIGHTS, f"The unpacked size of {path}", remedy)
             file.seek(0)
@@ -43,5 +49,5 @@ def read_arrays(path: Path, remedy: str, *, skip: str | None = None) -> dict[str
         raise InputError(f"{path} is in MATLAB's HDF5 form.", "Save it with the option -v7.") from None
     except Exception:  # a damaged archive breaks its parser in any of a dozen ways
         raise InputError(
-            f"{path} is damaged, or holds no plain arrays in .npz or .mat form.", remedy
+            f"{path} is damaged, or holds no plain arrays in {path.suffix} form.", remedy
         ) from None

@@ -6,43 +6,62 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from nfhil.errors import InputError
 from nfhil.files.atomic import replacing
 from nfhil.files.text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d++[.,]?\d*+|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
-_UNITS = {"deg": "deg", "degree": "deg", "degrees": "deg", "grad": "deg", "rad": "rad", "db": "db", "m": "m"}
+_UNITS = dict.fromkeys(("degree", "degrees", "grad"), "deg") | {
+    unit: unit for unit in ("deg", "rad", "db", "dbi", "m", "cm", "mm")
+}
+# Where spaces separate the cells, brackets stay with their name, as in CST's `Abs(Phi  )[dBi   ]`.
+_SPACED_CELL = re.compile(r""""[^"]{0,200}"|(?:\S(?: {0,20}(?:\([^()]{0,40}\)|\[[^][]{0,40}\]))?)+""")
 _SHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")  # as in #DIV/0!, which is a cell and no comment
 _GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-")
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
-def read_columns(path: Path, key: str, example: str, *, allow_gaps: bool = False) -> dict[str, list[float]]:
-    """The numeric columns of the table whose header has the column `key`.
+class Column(NamedTuple):
+    name: str  # folded: "Phase (deg)" becomes `phase_deg`
+    title: str  # as it was written
+    values: list[float]
 
-    Names are folded: "Phase (deg)" becomes `phase_deg`. If no cell starts with a number, a column is a note.
-    With `allow_gaps`, a cell that is empty or says so is NaN.
+
+def read_table(path: Path, key: str, example: str, *, allow_gaps: bool = False) -> list[Column]:
+    """The numeric columns of the table whose header has a name that the pattern `key` matches.
+
+    If no cell starts with a number, a column is a note. With `allow_gaps`, a cell that is empty or says so is
+    NaN.
     """
-    header, rows = _find_table(path, key, example)
-    columns: dict[str, list[float]] = {}
-    for place, name in enumerate(header):
+    names, titles, rows = _find_table(path, key, example)
+    columns = []
+    for place, (name, title) in enumerate(zip(names, titles, strict=True)):
         cells = [(line, row[place] if place < len(row) else "") for line, row in rows]
-        if not name or (name != key and not any(_NUMBER.match(cell) for _, cell in cells)):
-            continue
-        if name in columns:
-            raise InputError(f"{path} has two columns named '{name}'.", "Remove or rename one.")
-        columns[name] = [
-            math.nan if allow_gaps and cell.lower() in _GAPS else _required_number(cell, path, line, name)
-            for line, cell in cells
-        ]
+        if re.fullmatch(key, name) or (name and any(_NUMBER.match(cell) for _, cell in cells)):
+            values = [
+                math.nan if allow_gaps and cell.lower() in _GAPS else _required_number(cell, path, line, name)
+                for line, cell in cells
+            ]
+            columns.append(Column(name, title, values))
     for line, row in rows:
-        if any(row[len(header) :]):
+        if any(row[len(names) :]):
             raise InputError(
                 f"{path}, line {line} has more cells than the header.",
                 "With decimal commas, separate the cells with semicolons.",
             )
+    return columns
+
+
+def read_columns(path: Path, key: str, example: str, *, allow_gaps: bool = False) -> dict[str, list[float]]:
+    """The same by folded name, of which no two may be alike."""
+    columns: dict[str, list[float]] = {}
+    for name, _, values in read_table(path, key, example, allow_gaps=allow_gaps):
+        if name in columns:
+            raise InputError(f"{path} has two columns named '{name}'.", "Remove or rename one.")
+        columns[name] = values
     return columns
 
 
@@ -59,23 +78,43 @@ def read_state_columns(path: Path) -> dict[str, list[float]]:
     return {name: [values[row] for row in order] for name, values in columns.items()}
 
 
-def _find_table(path: Path, key: str, example: str) -> tuple[list[str], list[Row]]:
-    text = read_text(path)
-    for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error:
-            continue
-        rows = [(line, row) for line, row in rows if any(row) and not _is_comment(row)]
+def _find_table(path: Path, key: str, example: str) -> tuple[list[str], list[str], list[Row]]:
+    """The folded names, the titles, and the rows below them."""
+    text, found = read_text(path), []
+    for delimiter in ",;\t| ":
+        rows = [(line, row) for line, row in _split(text, delimiter) if any(row) and not _is_comment(row)]
         for place, (_, row) in enumerate(rows):
             if len(row) < 2 or not any(letter.isalpha() for letter in "".join(row)):
                 continue
             below = rows[place + 1][1] if place + 1 < len(rows) else []
-            header, lines = _with_units([_folded(cell) for cell in row], below)
-            if key in header and sum(map(bool, header)) > 1:
-                return header, _up_to_end(path, rows[place + lines :])
-    raise InputError(f"{path} has no header with a '{key}' column.", f"Add one, such as: {example}")
+            names, lines = _with_units([_folded(cell) for cell in row], below)
+            is_title = any(re.fullmatch(key, _folded(cell)) for cell in below)
+            if any(re.fullmatch(key, name) for name in names) and sum(map(bool, names)) > 1 and not is_title:
+                body = rows[place + lines :]
+                if body and _starts_data(body[0][1], names, key):
+                    return names, row, _up_to_end(path, body)
+                found += [(names, row, body)] * (delimiter != " ")  # a header above a bad cell
+    if found:
+        names, titles, body = found[0]
+        return names, titles, _up_to_end(path, body)
+    wanted = example.split(",")[0] if "|" in key or "(" in key else key
+    raise InputError(f"{path} has no header with a '{wanted}' column.", f"Add one, such as: {example}")
+
+
+def _split(text: str, delimiter: str) -> list[Row]:
+    if delimiter == " ":
+        lines = enumerate(text.split("\n"), 1)
+        return [(number, [cell.strip('"') for cell in _SPACED_CELL.findall(line)]) for number, line in lines]
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error:
+        return []
+
+
+def _starts_data(row: list[str], names: list[str], key: str) -> bool:
+    cells = [cell for name, cell in zip(names, row, strict=False) if re.fullmatch(key, name)]
+    return bool(cells) and all(read_number(cell) is not None for cell in cells)
 
 
 def _folded(cell: str) -> str:
@@ -83,9 +122,10 @@ def _folded(cell: str) -> str:
 
 
 def _is_comment(row: list[str]) -> bool:
-    """Analysers mark their comments with !, and open their data with BEGIN."""
+    """Analysers mark their comments with !, and open their data with BEGIN. CST rules off its header."""
     is_marked = row[0].startswith(("#", "!")) and not _SHEET_ERROR.fullmatch(row[0])
-    return is_marked or row[0].upper().split()[:1] == ["BEGIN"]
+    is_rule = row[0].startswith(("---", "===")) and not "".join(row).strip("-= ")
+    return is_marked or is_rule or row[0].upper().split()[:1] == ["BEGIN"]
 
 
 def _with_units(header: list[str], cells: list[str]) -> tuple[list[str], int]:
@@ -109,7 +149,7 @@ def _up_to_end(path: Path, body: list[Row]) -> list[Row]:
     return body[:end]
 
 
-def _number(cell: str) -> float | None:
+def read_number(cell: str) -> float | None:
     cell = cell.replace("\u2212", "-")
     if re.fullmatch(r"0x[0-9a-f]{1,13}", cell, re.IGNORECASE):
         return int(cell, 16)
@@ -117,7 +157,7 @@ def _number(cell: str) -> float | None:
 
 
 def _required_number(cell: str, path: Path, line: int, column: str) -> float:
-    value = _number(cell)
+    value = read_number(cell)
     if value is None or not math.isfinite(value):
         raise InputError(
             f"{path}, line {line}, {column}: {cell!r:.40} is not a number.",
