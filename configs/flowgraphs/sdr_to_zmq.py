@@ -72,8 +72,10 @@ def _open_soapy(options: argparse.Namespace, centre_hz: float) -> gr.basic_block
     from gnuradio import soapy
 
     blank = [""] * options.channels
+    # By default an RTL-SDR hands its samples over in lumps of 131 ms at 1 MS/s.
+    stream_args = "bufflen=16384" if options.driver == "rtlsdr" else ""
     sdr = soapy.source(
-        f"driver={options.driver}", "fc32", options.channels, options.device_args, "", blank, blank
+        f"driver={options.driver}", "fc32", options.channels, options.device_args, stream_args, blank, blank
     )
     for channel in range(options.channels):
         sdr.set_sample_rate(channel, options.sample_rate_hz)

@@ -37,7 +37,8 @@ RadioFaultName = Literal[
 MeterFaultName = Literal[
     "meter-lost-reply", "meter-no-data", "meter-port-drop", "silent-meter", "stale-meter"
 ]
-FaultName = Literal[BoardFaultName, RadioFaultName, MeterFaultName, "limit-switch", "positioner-reset"]
+PositionerFaultName = Literal["limit-switch", "positioner-reset", "no-home-switch"]
+FaultName = Literal[BoardFaultName, RadioFaultName, MeterFaultName, PositionerFaultName]
 
 
 class Bursts(Section):
@@ -77,6 +78,13 @@ class Habits(Section):
     rate_error: Annotated[float, Field(ge=-0.5, le=0.5)] = 0.0
     agc_s: Positive | None = None
     restart_gain_db: _Decibels = 0.0
+    buffer_s: Annotated[Positive, Field(le=2)] | None = None
+    dc_removal_s: Positive | None = None
+    fading_db: Annotated[float, Field(ge=0, le=30)] = 0.0
+    meter_band_hz: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = None
+    reading_s: Annotated[float, Field(ge=0, le=60)] = 0.002
+    decimal_comma: bool = False
+    source_hz: Positive | None = None
 
 
 class SimulationSettings(Section):

@@ -10,6 +10,8 @@ from typing import Any
 
 from nfhil.errors import DeviceError, InputError, NfhilError
 
+_METER_SETTINGS = ("bandwidth_hz", "window_s", "parameter", "channels", "gain_db", "sample_rate_hz")
+
 
 @contextmanager
 def calling(kind: str, what: str) -> Iterator[None]:
@@ -39,6 +41,11 @@ def build(
     arguments = {
         key: value for key, value in offered.items() if key in signature.parameters and value is not None
     }
+    for key in _METER_SETTINGS:
+        if key in offered and key not in arguments:
+            raise InputError(
+                f"{kind}.{key} would have no effect: the driver {name} does not take it.", "Remove it."
+            )
     try:
         signature.bind(**arguments | dict(options))
     except TypeError as error:

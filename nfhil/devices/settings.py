@@ -57,3 +57,11 @@ class MeterSettings(DeviceSettings):
             if getattr(self, key) is not None:
                 raise ValueError(f"'meter.{key}' is for a driver, such as \"pluto\", and not for a profile.")
         return self
+
+
+def in_hertz(hertz: float) -> str:
+    """With the prefix that an instrument's panel would show."""
+    for size, prefix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if abs(hertz) >= size:
+            return f"{hertz / size:.6g} {prefix}Hz"
+    return f"{hertz:.6g} Hz"

@@ -93,7 +93,9 @@ class VirtualLab:
         return _redirected(settings, port)
 
     def _serve_meter(self, profile: MeterProfile) -> MeterSettings:
-        self.meter = meter = VirtualMeter(profile, self.air, self.faults, self._noise)
+        self.meter = meter = VirtualMeter(
+            profile, self.air, self.faults, self._simulation.habits, self._noise
+        )
         port, settings = self._serve(meter, 0.0), self._bench.settings
         if settings.meter is None:
             return MeterSettings(profile=meter_profile_name(settings), port=port)
@@ -132,7 +134,7 @@ class VirtualLab:
 
     def _serve_pluto(self, settings: MeterSettings) -> MeterSettings:
         array, phaser = self._bench.array, self._phaser
-        carrier_hz = self._bench.settings.array.frequency_hz
+        carrier_hz = self._simulation.habits.source_hz or self._bench.settings.array.frequency_hz
         chains = list(range(array.chains)) if self.air.separate_chains else [0] * (settings.channels or 1)
         if phaser is not None:  # its first channel carries the last four antennas
             chain_of_antenna = self._bench.settings.in_driver_order(array.chain_of_element) or [0] * 8
@@ -148,6 +150,7 @@ class VirtualLab:
             self.faults,
             self._noise,
             self._host,
+            band_hz=self._simulation.habits.meter_band_hz,
             chains=chains,
             input_hz=input_hz,
             is_mirrored=bool(phaser),

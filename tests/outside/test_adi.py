@@ -16,7 +16,7 @@ from nfhil.devices.adi import _library
 from nfhil.devices.boards.drivers.phaser import Phaser
 from nfhil.devices.meters.drivers.pluto import Pluto
 from tests.engine.test_closed_loop import served
-from tests.support import DATA, ROOT, cli, require, small_bench
+from tests.support import DATA, ROOT, cli, require, small_bench, write_bench
 
 pytestmark = pytest.mark.system
 
@@ -149,3 +149,40 @@ def test_a_missing_library_gives_its_install_command(monkeypatch):
 
 def test_a_bench_copied_from_the_first_cn0566_still_trains():
     assert nfhil.train(DATA / "cn0566-with-flowgraph.toml", simulate=True).loss_db < 1
+
+
+STOCK = {"habits": {"meter_band_hz": [325e6, 3.8e9]}}
+
+
+@pytest.mark.parametrize("tells_limits", [True, False])
+def test_a_stock_pluto_explains_what_it_cannot_tune_to(libiio, tells_limits, monkeypatch):
+    if not tells_limits:
+        monkeypatch.setattr(Pluto, "_available", lambda *_: None)
+    with served(small_bench(meter=PLUTO | {"lo_hz": 5.8e9}, simulation=STOCK)) as lab:
+        with pytest.raises(nfhil.DeviceError, match=r"(?s)cannot tune to 5\.[78].*stock Pluto.*AD9364"):
+            nfhil.train("served.toml")
+        assert lab.meter.is_as_found
+
+
+def test_a_stock_pluto_trains_at_its_lowest_frequency_within_its_bandwidth(libiio):
+    with served(small_bench(meter=PLUTO | {"lo_hz": 326e6}, simulation=STOCK)) as lab:
+        nfhil.train("served.toml")
+        assert lab.loss_db() < 0.5
+        with pytest.raises(nfhil.InputError, match="outside 200 kHz to 20 MHz"):
+            Pluto(2.4e9, 16, 1, lab.meter.uri, bandwidth_hz=30e6).identify()
+
+
+@pytest.mark.parametrize(("owners_hz", "gain_db"), [(900e6, 73), (5.8e9, -8)])
+def test_a_gain_that_only_the_owners_band_allows_comes_back(libiio, owners_hz, gain_db):
+    with served(small_bench(meter=PLUTO)) as lab:
+        owner = libiio.Pluto(lab.meter.uri)
+        owner.rx_lo, owner.gain_control_mode_chan0 = int(owners_hz), "manual"
+        owner.rx_hardwaregain_chan0 = gain_db
+        with closing(Pluto(2.4e9, 16, 1, lab.meter.uri)) as pluto:
+            pluto.identify()
+        assert (owner.rx_lo, owner.rx_hardwaregain_chan0) == (owners_hz, gain_db)
+
+
+def test_a_setting_that_a_driver_does_not_take_is_refused(libiio):
+    with pytest.raises(nfhil.InputError, match=r"meter\.parameter would have no effect"):
+        nfhil.train(write_bench(meter=PLUTO | {"parameter": "S21"}), simulate=True)

@@ -1,5 +1,6 @@
 """Closed loops through a real GNU Radio process, whose signal level follows the virtual board."""
 
+import re
 import shutil
 import subprocess
 import time
@@ -107,7 +108,7 @@ SOURCES = {
         "set_gain_mode(1, 'manual')",
         "(self.combiner, 'set_A')",
     ],
-    "rtlsdr": ["driver=rtlsdr", "set_gain_mode(0, False)"],
+    "rtlsdr": ["'driver=' + 'rtlsdr'", "stream_args = 'bufflen=16384'", "set_gain_mode(0, False)"],
 }
 
 
@@ -121,7 +122,9 @@ def test_each_companion_file_compiles_to_its_radios_own_block(python, tmp_path, 
     sink = "pub_sink(gr.sizeof_gr_complex, 1, 'tcp://127.0.0.1:5555', 100, True"
     wanted = [*SOURCES[path.stem.removesuffix("_to_zmq")], sink, "freq - samp_rate / 8"]
     assert [text for text in wanted if text not in code] == []
-    assert "set_antenna" not in code.replace('set_antenna("RX2"', "") and "set_dc_offset_mode" not in code
+    # A radio throws if it is asked for an antenna or a DC correction that it lacks.
+    assert set(re.findall(r"set_antenna\((.*)\)", code)) <= {'"RX2", 0', '"RX2", 1', "0, 'RX'"}
+    assert set(re.findall(r"set_dc_offset_mode\((.*)\)", code)) <= {"0, False"}
 
 
 # A real block would look for its radio, so each is replaced by a mock that has only the real one's methods.
@@ -133,7 +136,7 @@ import sdr_to_zmq
 for module, name in ((uhd, "usrp_source"), (iio, "fmcomms2_source_fc32"), (soapy, "source")):
     setattr(module, name, mock.Mock(return_value=mock.Mock(spec=dir(getattr(module, name)), name=name)))
 sdr = sdr_to_zmq.open_sdr(sdr_to_zmq.arguments("").parse_args(sys.argv[1:]))
-print(sdr, sdr.mock_calls)
+print(sdr, sdr.mock_calls, soapy.source.call_args)
 """
 
 
@@ -142,7 +145,7 @@ print(sdr, sdr.mock_calls)
     [
         ("uhd", 2, ["usrp_source", "set_center_freq(999875000.0, 1)"]),
         ("plutosdr", 2, ["fmcomms2", "set_frequency(999875000)", "(1, 'manual'),\n call.set_gain(1, 20)"]),
-        ("rtlsdr", 1, ["set_frequency(0, 999875000.0)", "set_gain_mode(0, False)"]),
+        ("rtlsdr", 1, ["set_frequency(0, 999875000.0)", "set_gain_mode(0, False)", "bufflen=16384"]),
     ],
 )
 def test_the_script_opens_each_radios_own_block_off_dc(python, driver, channels, calls):

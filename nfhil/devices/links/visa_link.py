@@ -46,6 +46,11 @@ class VisaLink:
                 setattr(self._resource, name, value)
         except Exception as error:  # pyvisa-py raises plain Exception for some refusals
             self.close()
+            if "PyUSB" in str(error):
+                raise InputError(
+                    f"Opening {self.name} needs PyUSB and libusb, and one of them is missing.",
+                    "Install both: pip install pyusb libusb-package",
+                ) from None
             raise LinkLost(f"Cannot open {self.name}: {error}.", self._remedy) from None
 
     def _attributes(self) -> dict[str, Any]:

@@ -3,15 +3,17 @@
 import re
 import string
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from nfhil.devices.links.link import LinkSettings
+from nfhil.errors import InputError
 from nfhil.files.locate import nearest, shipped_or_user
 from nfhil.files.settings import Count, Index, OneOrMany, Positive, Section, read_toml, validate
 
-PLACEHOLDERS = ("frequency_hz", "bandwidth_hz", "window_s", "parameter", "saved")
+PLACEHOLDERS = ("frequency_hz", "bandwidth_hz", "bandwidth_khz", "window_s", "parameter", "saved")
+CONFIRMED = ("frequency_hz", "bandwidth_hz")  # instruments clamp these without a word
 _PRESET = re.compile(r"\*RST|SYST\w*:F?PRES|^reset\b", re.IGNORECASE)
 
 
@@ -43,6 +45,9 @@ class Setting(Section):
     send: Command | None = None
     save: Command | None = None
     undo: Command | None = None
+    confirm: Command | None = None  # a query for the frequency or bandwidth that `send` has set
+    saved_word: Index | None = None  # only this word of the answer to `save` is restored, counted from 0
+    choices: list[Command] = Field(default_factory=list)  # the words that `set` takes, if it answers numbers
     may_fail: bool = False
 
     @model_validator(mode="after")
@@ -52,7 +57,19 @@ class Setting(Section):
             raise ValueError("A step has `set`, and perhaps `to`; or some of `send`, `save` and `undo`.")
         if ("saved" in placeholders_in(self.undo or "")) != (self.save is not None):
             raise ValueError("`save` needs {saved} in `undo`, and {saved} needs `save`.")
+        if self.confirm and self.confirmed is None:
+            raise ValueError("`confirm` is for a step that sends {frequency_hz} or {bandwidth_hz}.")
+        if self.choices and self.set is None:
+            raise ValueError("`choices` needs `set`.")
         return self
+
+    @property
+    def confirmed(self) -> tuple[str, str] | None:
+        """The placeholder that is read back once all is set up, and the query for it."""
+        save, send, _ = self.commands
+        name = next((name for name in placeholders_in(send or "") if name in CONFIRMED), None)
+        query = self.confirm or (save if self.to == f"{{{name}}}" else None)
+        return (name, query) if name and query else None
 
     @property
     def commands(self) -> tuple[str | None, str | None, str | None]:
@@ -75,7 +92,8 @@ class Wait(Section):
 
 
 class Reply(Section):
-    unit: Literal["dbm", "watts", "complex"]
+    unit: Literal["dbm", "db", "watts", "complex"]
+    per_db: float | None = None  # for "db": the change in the number for each decibel; by default 1
     columns: Count | None = None  # numbers for each point; by default only its value
     first: Index = 0  # the column where the value starts
     points: Count | None = None  # only so many of the first are data
@@ -89,6 +107,8 @@ class Reply(Section):
     def _fits(self) -> Self:
         if self.first + self.width > (self.columns or self.width):
             raise ValueError("The value does not fit in `columns`, starting at `first`, counted from 0.")
+        if self.per_db is not None and (self.unit != "db" or not self.per_db):
+            raise ValueError('`per_db` is for unit = "db", and cannot be 0.')
         return self
 
 
@@ -123,11 +143,25 @@ def load_meter_profile(name: str, base: Path) -> MeterProfile:
     )
 
 
-def command_values(profile: MeterProfile, given: dict[str, object]) -> dict[str, str]:
+def command_values(profile: MeterProfile, given: dict[str, Any]) -> dict[str, str]:
     """What the placeholders stand for. Whole numbers are written whole, since a shell takes no exponent."""
     values = profile.defaults.model_dump() | {key: value for key, value in given.items() if value is not None}
+    _require_applied(profile, values)
+    if values["bandwidth_hz"] is not None:
+        values["bandwidth_khz"] = values["bandwidth_hz"] / 1000
     return {
         name: f"{value:.15g}" if isinstance(value, float) else str(value)
         for name, value in values.items()
         if name in PLACEHOLDERS and value is not None
     }
+
+
+def _require_applied(profile: MeterProfile, values: dict[str, Any]) -> None:
+    commands = [*(step.commands[1] or "" for step in profile.setup), *profile.trigger, profile.fetch]
+    used = {name.replace("_khz", "_hz") for command in commands for name in placeholders_in(command)}
+    for name, default in profile.defaults:
+        if values[name] != default and name not in used:
+            raise InputError(
+                f"meter.{name} would have no effect: no command of the meter's profile holds {{{name}}}.",
+                "Remove it and set that on the instrument, or add a step to the profile.",
+            )

@@ -6,12 +6,23 @@ from typing import Any
 
 from nfhil.devices.interfaces import Note
 from nfhil.devices.links.link import Link, LinkLost, PassingFault, persisted, reopen
-from nfhil.devices.meters.dialogue import Dialogue, Refusal, is_raised, parse_reading, parse_status
+from nfhil.devices.meters.dialogue import (
+    Dialogue,
+    NoAnswer,
+    Refusal,
+    is_raised,
+    parse_hertz,
+    parse_reading,
+    parse_status,
+)
 from nfhil.devices.meters.profile import MeterProfile, Setting, placeholders_in
+from nfhil.devices.settings import in_hertz
 from nfhil.errors import DeviceError, InputError
 
 ATTEMPTS = 3
 _POLL_S = 0.001
+# The largest ratio of what is read back to what was set. Bandwidths may come in steps of 1, 3, 10.
+_TOLERANCES = {"frequency_hz": 1.0001, "bandwidth_hz": 3.4}
 
 
 def profile_meter(profile: MeterProfile, link: Link, values: dict[str, str], note: Note) -> "ProfileMeter":
@@ -31,6 +42,7 @@ class ProfileMeter:
                 raise InputError(f"The meter's command '{command}' lacks a value.", "Give it under [meter].")
         self._identity: str | None = None
         self._found: dict[int, str] = {}  # each step's saved value
+        self._confirmed: dict[str, float] = {}
         self._steps_begun = 0
         self._is_in_step = False  # every command so far has had its answer
         self._was_overloaded = False
@@ -38,7 +50,8 @@ class ProfileMeter:
     def identify(self) -> str:
         """Opens the link and sets the instrument up."""
         self._link.open()
-        self._identity = self._talk.synchronise(None)
+        time.sleep(self._profile.link.open_wait_s)
+        self._identity = self._first_answer()
         self._clear_errors()
         # All are saved before any is changed, since one setting often moves another.
         for number, step in enumerate(self._steps):
@@ -54,7 +67,7 @@ class ProfileMeter:
             for number, value in self._found.items()
         }
         sent = [self._filled(send) for step in self._steps if (send := step.commands[1])]
-        return {"profile": self._profile.description, "found": found, "sent": sent}
+        return {"profile": self._profile.description, "found": found, "sent": sent} | self._confirmed
 
     def read_power(self) -> float:
         reading = self._read()
@@ -111,6 +124,14 @@ class ProfileMeter:
                 if len(faults) == ATTEMPTS:
                     raise DeviceError(persisted(faults[0], fault, ATTEMPTS), fault.remedy) from None
 
+    def _first_answer(self) -> str:
+        """Opening a port resets many a microcontroller, which hears nothing while it boots."""
+        booted_s = time.perf_counter() + self._profile.link.boot_s
+        while time.perf_counter() < booted_s:
+            with suppress(NoAnswer):
+                return self._talk.synchronise(None)
+        return self._talk.synchronise(None)
+
     def _get_in_step(self) -> None:
         try:
             self._talk.synchronise(self._identity)
@@ -133,6 +154,8 @@ class ProfileMeter:
                 raise
             self._get_in_step()
             return None
+        if step.saved_word is not None:
+            answer = "".join(answer.split()[step.saved_word : step.saved_word + 1])
         return answer if answer.strip("\"' ") else None
 
     def _set_up(self) -> None:
@@ -140,30 +163,67 @@ class ProfileMeter:
             self._steps_begun = max(self._steps_begun, number)
             if (send := step.commands[1]) is not None:
                 self._command(self._filled(send), step.may_fail)
+        for step in self._steps:  # only now, since one setting often moves another
+            if step.confirmed is not None and not step.may_fail:
+                self._confirm(*step.confirmed)
+
+    def _confirm(self, name: str, query: str) -> None:
+        wanted, found = float(self._values[name]), parse_hertz(self._talk.ask(self._filled(query)))
+        if found is None:  # it cannot tell
+            return
+        self._confirmed[name] = found
+        if not wanted / _TOLERANCES[name] <= found <= wanted * _TOLERANCES[name]:
+            remedy = f"Give a meter.{name} that it can do."
+            if name == "frequency_hz":
+                remedy = (
+                    "Use an instrument or a mode that covers that frequency. Behind a converter, give the "
+                    "frequency at the meter's input as meter.frequency_hz."
+                )
+            raise DeviceError(
+                f"The meter was set to a {name.removesuffix('_hz')} of {in_hertz(wanted)}, and is at "
+                f"{in_hertz(found)}.",
+                remedy,
+            )
 
     def _restore(self) -> None:
         """In reverse order. A step that fails does not keep the others from being taken back."""
         undoing = [
-            (step.may_fail, undo.format(**self._values, saved=self._found.get(number)))
+            (step, self._found.get(number, ""))
             for number, step in reversed(list(enumerate(self._steps[: self._steps_begun])))
-            if (undo := step.commands[2]) and (step.commands[0] is None or number in self._found)
+            if step.commands[2] and (step.commands[0] is None or number in self._found)
         ]
         problems = []
         try:
             if not self._is_in_step:
                 self._get_in_step()
-            for may_fail, command in undoing:
+            for step, saved in undoing:
                 try:
-                    self._command(command, may_fail)
+                    self._undo(step, saved)
                 except Refusal as refusal:
                     problems.append(refusal.cause)
         except PassingFault as fault:
             problems.append(fault.cause)
         if problems:
-            commands = "; ".join(command for _, command in undoing)
+            commands = "; ".join(self._undo_in_words(step, saved) for step, saved in undoing)
             raise DeviceError(
                 f"The meter was not left as it was found. {problems[0]}", f"To restore it: {commands}"
             )
+
+    def _undo(self, step: Setting, saved: str) -> None:
+        if not (step.choices and saved.isdigit()):
+            self._command(self._undo_in_words(step, saved), step.may_fail)
+            return
+        # It takes words and answers numbers, and families differ in which number stands for which word.
+        for word in sorted(step.choices, key=lambda choice: choice != step.to):
+            self._command(f"{step.set} {word}", may_fail=True)
+            if self._talk.ask(f"{step.set}?") == saved:
+                return
+        raise Refusal(f"{step.set}", f"none of {', '.join(step.choices)} makes it answer {saved} again")
+
+    def _undo_in_words(self, step: Setting, saved: str) -> str:
+        if step.choices and saved.isdigit():
+            saved = f"{'|'.join(step.choices)} (the one for which it answers {saved})"
+        return (step.commands[2] or "").format(**self._values, saved=saved)
 
     def _command(self, command: str, may_fail: bool) -> None:
         with suppress(*([Refusal] if may_fail else [])):

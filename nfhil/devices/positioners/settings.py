@@ -29,6 +29,7 @@ class PositionerSettings(DeviceSettings):
     range_at_zero_m: float | None = None
     units_per_m: Positive = 1000.0
     feed_rate: Positive | None = None  # units a minute; by default the controller's rapid rate
+    home: bool = False  # before the first move
     settle_s: Annotated[float, Field(ge=0, le=600)] = 0.0
     reference_every_s: Positive = 600.0
 
@@ -43,6 +44,8 @@ class PositionerSettings(DeviceSettings):
                 raise ValueError(f"'positioner.{key}' is missing, and a motor is never moved without it.")
         if self.range_axis == self.angle_axis:
             raise ValueError("angle_axis and range_axis are the same.")
+        if self.home and self.profile == "manual":
+            raise ValueError("A manual positioner cannot home.")
         return self
 
     @property
@@ -57,6 +60,13 @@ class PositionerSettings(DeviceSettings):
                     f"was moved.",
                     "Keep every place within the limits.",
                 )
+
+    @property
+    def corners(self) -> list[Position]:
+        """The two ends of the limits."""
+        return [
+            Position(*ends) for ends in zip(self.angle_deg or [0, 0], self.range_m or [1, 1], strict=True)
+        ]
 
     def axes_at(self, place: Position) -> dict[str, float]:
         """Machine coordinates."""

@@ -13,11 +13,15 @@ from nfhil.model.geometry import Position
 from nfhil.sim.faults import Faults
 
 _BANNER = b"\r\nGrbl 1.1h ['$' for help]\r\n"
+_LOCKED = b"[MSG:'$H'|'$X' to unlock]\r\n"
+_PULL_OFF = 1.0
 _DEG_PER_S, _M_PER_S = 180.0, 10.0
 _KNOWN_CODES = {0, 1, 4, 21, 53, 90, 94}
 
 
 class VirtualGrbl:
+    """If the bench has it home, it has homing and soft limits on, and starts in alarm."""
+
     def __init__(
         self, settings: PositionerSettings, start: Position, carry: Callable[[Position], None], faults: Faults
     ) -> None:
@@ -30,7 +34,9 @@ class VirtualGrbl:
         ])  # fmt: skip
         self._lines: deque[str] = deque()
         self._partial, self._moved_s = "", time.perf_counter()
-        self.state = "Idle"
+        ends = [settings.axes_at(corner) for corner in settings.corners]
+        self._lowest, self._highest = np.sort([[end.get(axis, 0.0) for axis in AXES] for end in ends], axis=0)
+        self.state = "Alarm" if settings.home else "Idle"
 
     def hear(self, data: bytes, say: Callable[[bytes], None]) -> None:
         self._advance(say)
@@ -51,6 +57,8 @@ class VirtualGrbl:
             say(f"{self._execute(self._lines.popleft())}\r\n".encode())
 
     def _execute(self, line: str) -> str:
+        if line.startswith("$"):
+            return self._execute_system(line)
         words = [(letter, float(value)) for letter, value in re.findall(r"([A-Z])(-?\d+\.?\d*)", line)]
         if self.state == "Alarm":
             return "error:9"
@@ -63,6 +71,33 @@ class VirtualGrbl:
             self.state = "Run" if self.state == "Idle" else self.state
         return "ok"
 
+    def _execute_system(self, line: str) -> str:
+        if line == "$I":
+            return "[VER:1.1h.20190830:]\r\n[OPT:V,15,128]\r\nok"
+        if line == "$$":
+            lines = [f"$20={self._settings.home:d}", f"$22={self._settings.home:d}", f"$27={_PULL_OFF:.3f}"]
+            # Only another build has positive coordinates, so then the travel of a stock one says nothing.
+            lines += [
+                f"${130 + n}={_PULL_OFF - low:.3f}"
+                for n, low in enumerate(self._lowest)
+                if self._highest[n] <= 0
+            ]
+            return "\r\n".join([*lines, "ok"])
+        if line != "$H":
+            return "error:3"
+        if not self._settings.home:
+            return "error:5"
+        if self._faults.strikes("no-home-switch"):
+            return "ALARM:9\r\nok" + (_BANNER + _LOCKED).decode().rstrip()
+        self.state = "Idle"
+        self._at = self._target = np.maximum(self._highest - _PULL_OFF, self._lowest)
+        self._carry_receiver()
+        return "ok"
+
+    def _carry_receiver(self) -> None:
+        axes = dict(zip(AXES, self._at.tolist(), strict=True))
+        self._carry(self._settings.place_at(axes, self._fixed_range_m))
+
     def _advance(self, say: Callable[[bytes], None]) -> None:
         now = time.perf_counter()
         reach, self._moved_s = (now - self._moved_s) * self._speeds, now
@@ -74,9 +109,7 @@ class VirtualGrbl:
             self.state, self._target = "Alarm", self._at
             say(b"ALARM:1\r\n")
         self._at = self._at + np.clip(self._target - self._at, -reach, reach)
-        self._carry(
-            self._settings.place_at(dict(zip(AXES, self._at.tolist(), strict=True)), self._fixed_range_m)
-        )
+        self._carry_receiver()
         if self.state == "Run" and np.allclose(self._at, self._target):
             self.state = "Idle"
 

@@ -32,7 +32,7 @@ class IioDevice:
     values: dict[Key, str] = field(default_factory=dict)
     label: str | None = None
     sample_channels: int = 0
-    accept: Callable[[Key, str], bool] = lambda key, value: True  # is told of each write, and may refuse it
+    accept: Callable[[Key, str], str | None] = lambda key, value: value  # what is stored; None refuses
 
     def define(self, scopes: str | list[str], names: str, value: object = 0) -> None:
         for scope in [scopes] if isinstance(scopes, str) else scopes:
@@ -107,9 +107,9 @@ class Iiod:
             data = requests.read(min(int(words[-1]), _MOST_VALUE_BYTES))
             device, key = self._devices[words[0]], (" ".join(words[1:-2]), words[-2])
             value = data.decode("latin-1").strip("\0\n ")
-            if key not in device.values or not device.accept(key, value):
+            if key not in device.values or (stored := device.accept(key, value)) is None:
                 raise ValueError(key)
-            device.values[key] = value
+            device.values[key] = stored
             return b"%d\n" % len(data)
         if verb == "SET":
             self._kernel_buffers = max(int(words[2]), 1)

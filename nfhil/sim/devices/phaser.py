@@ -54,7 +54,7 @@ class VirtualPhaser:
         chip.define(outputs, "pa_bias_off pa_bias_on")
         return chip
 
-    def _on_write(self, chip: IioDevice, key: Key, value: str) -> bool:
+    def _on_write(self, chip: IioDevice, key: Key, value: str) -> str:
         if key == ("", "rx_load_spi") and not self._faults.holds("frozen-beam"):
             codes, states = self._air.codes.copy(), len(self._air.array.shifter.states)
             steps = self._air.array.gain_steps
@@ -67,7 +67,7 @@ class VirtualPhaser:
             self._air.change(codes, gains=gains)
             if chip.label == "BEAM1":
                 self._faults.count_beam()
-        return True
+        return value
 
 
 def _synthesiser() -> IioDevice:

@@ -10,6 +10,7 @@ import serial
 
 from nfhil.devices.links.link import LinkLost, LinkSettings, make_link
 from nfhil.devices.links.visa_link import VisaLink
+from nfhil.errors import InputError
 
 QUICK = LinkSettings(timeout_s=0.2, baud=10**9)
 
@@ -90,3 +91,16 @@ def test_a_visa_library_carries_a_line_and_an_unfinished_prompt(server):
 @pytest.mark.parametrize("port", ["ASRLCOM10::INSTR", "ASRL10::INSTR", r"\\.\COM10", "com10:"])
 def test_windows_spellings_reach_one_port(port):
     assert make_link("board", port, QUICK).name == "COM10"
+
+
+@pytest.mark.parametrize(
+    "message",
+    ["Please install PyUSB to use this resource type.", "PyUSB does not seem to be properly installed."],
+)
+def test_a_missing_pyusb_gives_its_install_command(message, monkeypatch):
+    def refuse(*_, **__):
+        raise ValueError(message)
+
+    monkeypatch.setattr("pyvisa.ResourceManager.open_resource", refuse)  # so that no bus is searched
+    with pytest.raises(InputError, match="pip install pyusb libusb-package"):
+        make_link("meter", "USB0::0x0AAD::0x0138::100001::INSTR", LinkSettings()).open()

@@ -5,7 +5,13 @@ from pathlib import Path
 from nfhil.devices.meters.profile import command_values, load_meter_profile
 from nfhil.devices.meters.profile_meter import profile_meter
 
-_USUAL = {"*IDN?": "Maker,Model,1,2", "SYST:ERR?": '+0,"No error"', "*ESR?": "0", "*OPC?": "+1"}
+_USUAL = {
+    "version": "1.2.3",
+    "*IDN?": "Maker,Model,1,2",
+    "SYST:ERR?": '+0,"No error"',
+    "*ESR?": "0",
+    "*OPC?": "+1",
+}
 
 
 class Instrument:

@@ -11,6 +11,7 @@ from tests.support import ROOT
 
 SDATA = "CALC1:DATA? SDATA"
 SCAN = "scan 2400000000 2400000000 2"
+SWEEPS = ["50000 900000000 101", "2400000000 2400000000 101"]  # as found, and once it is set
 # For each: one reading's commands with their answers, and the reading.
 READINGS = {
     "keysight-pna": (
@@ -35,7 +36,11 @@ READINGS = {
         },
         0.2 - 0.3j,
     ),
-    "nanovna": ({f"{SCAN} 5": "2400000000 0.010000 -0.020000 \r\n2400000000 0.030 -0.020 "}, 0.02 - 0.02j),
+    "nanovna": (
+        {f"{SCAN} 7": "2400000000 0.9 0.1 0.010000 -0.020000 \r\n2400000000 0,9 0,1 0,030 -0,020 "},
+        0.02 - 0.02j,
+    ),
+    "log-detector": ({"READ?": "1.250 V"}, 1e-5),
     # Powers are averaged in milliwatts, and not in dBm.
     "rs-fsw": (
         {"INIT": None, "*OPC?": "1", "TRAC? TRACE1": "-1.0E+01,-2.0E+01", "STAT:QUES:POW:COND?": "0"},
@@ -51,7 +56,7 @@ READINGS = {
 def test_a_shell_whose_first_prompt_comes_late_is_not_read_one_answer_behind(monkeypatch):
     monkeypatch.setattr(Instrument, "read", lambda self, _, take=Instrument.pending: take(self))
     monkeypatch.setattr(Instrument, "pending", lambda self: b"")
-    meter, _ = opened("nanovna", {"version": "1.2.3", "sweep": "50000 900000000 101"})
+    meter, _ = opened("nanovna", {"version": "1.2.3", "sweep": SWEEPS.copy()})
     assert meter.snapshot()["found"]["sweep"] == "50000 900000000 101"
 
 
@@ -63,7 +68,7 @@ def test_every_shipped_meter_is_covered():
 @pytest.mark.parametrize("name", READINGS)
 def test_a_reading_is_triggered_awaited_and_fetched(name):
     exchange, expected = READINGS[name]
-    meter, instrument = opened(name, exchange | {"version": "1.2.3", "sweep": "50000 900000000 101"})
+    meter, instrument = opened(name, exchange | {"version": "1.2.3", "sweep": SWEEPS.copy()})
     set_up = len(instrument.heard)
     reading = meter.read_complex() if isinstance(expected, complex) else meter.read_power()
     assert reading == pytest.approx(expected, rel=1e-9, abs=0)
@@ -155,3 +160,99 @@ def test_a_bad_profile_is_refused_before_anything_is_sent(step, words):
     Path("mine.toml").write_text(text)
     with pytest.raises(InputError, match=words):
         load_meter_profile("mine.toml", Path())
+
+
+@pytest.mark.parametrize(
+    ("name", "answers", "words"),
+    [
+        ("librevna", {"VNA:FREQ:CENT?": "6000000000"}, "6 GHz"),
+        ("nanovna", {"sweep": [SWEEPS[0], "2230196224 2230196224 101"]}, "2.2302 GHz"),
+        ("tinysa", {"sweep": [SWEEPS[0], "350000000 350000000 290"]}, "350 MHz"),
+        ("keysight-pna", {"SENS1:FREQ:CW?": "+2.65000000000E+010"}, "26.5 GHz"),
+        ("keysight-ena", {"SENS1:FREQ:STOP?": "+8.5E+009"}, "8.5 GHz"),
+        ("keysight-x-series", {"FREQ:CENT?": "2.65E+10"}, "26.5 GHz"),
+        ("rs-znb", {"SENS1:FREQ:CW?": "20000000000"}, "20 GHz"),
+        ("rs-fsw", {"FREQ:CENT?": "26500000000"}, "26.5 GHz"),
+        ("rs-nrp", {"SENS:FREQ?": "1.8E+10"}, "18 GHz"),
+    ],
+)
+def test_a_frequency_that_the_meter_did_not_take_is_refused(name, answers, words):
+    with pytest.raises(DeviceError, match=f"frequency of 28 GHz, and is at {words}"):
+        opened(name, answers, frequency_hz=28e9)
+
+
+def test_a_bandwidth_may_be_rounded_but_not_clamped():
+    meter, _ = opened("librevna", {"VNA:ACQ:IFBW?": "3000"}, bandwidth_hz=2500.0)
+    assert meter.snapshot()["bandwidth_hz"] == 3000
+    with pytest.raises(DeviceError, match="bandwidth of 1 MHz, and is at 50 kHz"):
+        opened("librevna", {"VNA:ACQ:IFBW?": "50000"}, bandwidth_hz=1e6)
+
+
+def test_a_librevna_is_taken_out_of_a_power_sweep_and_put_back():
+    meter, instrument = opened("librevna", {"VNA:SWEEP?": "POWER"})
+    assert instrument.heard.index("VNA:SWEEP FREQUENCY") < instrument.heard.index("VNA:FREQ:CENT 2400000000")
+    meter.close()
+    assert instrument.heard.index("VNA:SWEEP POWER") > instrument.heard.index("VNA:FREQ:START OLD")
+
+
+@pytest.mark.parametrize(
+    ("name", "sent", "restored"),
+    [("nanovna", "bandwidth 100 Hz", "bandwidth 3"), ("tinysa", "rbw 0.1", "rbw auto")],
+)
+def test_a_shell_gets_its_bandwidth_in_its_own_unit(name, sent, restored):
+    answers = {"sweep": SWEEPS.copy(), "bandwidth": ["bandwidth 3 (1000Hz)", "bandwidth 39 (100Hz)"]}
+    meter, instrument = opened(name, answers, bandwidth_hz=100.0)
+    assert sent in instrument.heard
+    set_up = len(instrument.heard)
+    meter.close()
+    assert instrument.orders_since(set_up) == [restored, f"sweep {SWEEPS[0]}", "resume"]
+
+
+def test_a_bandwidth_that_a_tinysa_refuses_is_named():
+    with pytest.raises(DeviceError, match="refused 'rbw 5000'"):
+        opened("tinysa", {"rbw 5000": "usage: rbw 0.2..850|auto\r\n600kHz"}, bandwidth_hz=5e6)
+
+
+@pytest.mark.parametrize(
+    ("name", "setting"),
+    [("rs-nrp", {"bandwidth_hz": 1e3}), ("nanovna", {"parameter": "S11"}), ("rs-znb", {"window_s": 0.1})],
+)
+def test_a_setting_that_the_profile_cannot_apply_is_refused(name, setting):
+    with pytest.raises(InputError, match=f"meter.{next(iter(setting))} would have no effect"):
+        opened(name, {}, **setting)
+
+
+@pytest.mark.parametrize(
+    "numbers", [{"OFF": "1", "ON": "2"}, {"OFF": "0", "ON": "1"}], ids=["NRP-Z", "NRPxxS"]
+)
+@pytest.mark.parametrize("found", ["OFF", "ON"])
+def test_a_sensor_that_answers_in_numbers_averages_and_is_left_as_found(numbers, found, monkeypatch):
+    state = dict.fromkeys(["INIT:CONT", "SENS:AVER:STAT", "SENS:AVER:COUN:AUTO"], found)
+
+    def write(self, data, write=Instrument.write):
+        header, _, word = data.decode().strip().partition(" ")
+        if header in state:
+            state[header] = word
+        self.answers |= {f"{header}?": numbers[word] for header, word in state.items()}
+        write(self, data)
+
+    monkeypatch.setattr(Instrument, "write", write)
+    meter, _ = opened("rs-nrp", {})
+    assert list(state.values()) == ["OFF", "ON", "OFF"]
+    meter.close()
+    assert list(state.values()) == [found] * 3
+
+
+def test_a_nanovna_v2_is_named_before_any_letter_is_sent_to_it(monkeypatch):
+    def write(self, data):
+        assert data == b"\r"
+        self._waiting += b"2"
+
+    monkeypatch.setattr(Instrument, "write", write)
+    with pytest.raises(DeviceError, match=r"NanoVNA V2.*does not support"):
+        opened("nanovna", {})
+
+
+def test_a_microcontroller_that_is_still_booting_is_asked_again():
+    meter, _ = opened("log-detector", {"ID?": [None, None, "AD8318"], "READ?": ["1.0", "0.5"]})
+    assert meter.read_power() == pytest.approx(meter.read_power() / 100)  # 20 dB more gave 0.5 V less

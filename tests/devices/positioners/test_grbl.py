@@ -1,5 +1,7 @@
 """The GRBL driver against a controller's literal replies."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from nfhil.devices.links.link import LinkSettings
@@ -50,10 +52,10 @@ def hurried(monkeypatch):
     monkeypatch.setattr(grbl, "_ASK_EVERY_S", 0.002)
 
 
-def opened(*steps, start=None, **keys):
+def opened(*steps, start=None, parameters=b"", **keys):
     settings, script = (
         PositionerSettings(**TABLE | keys),
-        Script([*(start or [(b"?", report("Idle"))]), *steps]),
+        Script([*(start or [(b"?", report("Idle"))]), (b"$$\n", parameters + OK), *steps]),
     )
     driver = PositionerDriver(grbl.Grbl(settings, script, LinkSettings()), settings)
     driver.open()
@@ -152,3 +154,85 @@ def test_ctrl_c_holds_the_motion():
 def test_a_motor_needs_its_limits(keys, words):
     with pytest.raises(InputError, match=words):
         small_bench(positioner=TABLE | keys)
+
+
+LOCKED = [(b"?", BANNER + b"[MSG:'$H'|'$X' to unlock]\r\n" + report("Alarm"))]
+HOMING = b"$20=1\r\n$22=1\r\n$23=0\r\n$27=1.000\r\n$130=150.000\r\n"
+STOCK = (b"$I\n", b"[VER:1.1h.20190830:]\r\n[OPT:V,15,128]\r\n" + OK)
+HOMED = {"home": True, "angle_at_zero_deg": 75}
+
+
+def test_it_homes_only_before_the_first_move_and_asks_nothing_meanwhile():
+    driver, script = opened(STOCK, start=LOCKED, parameters=HOMING, **HOMED)
+    assert script.steps == []
+    script.steps = [(b"$H\n", report("Home") + OK), (b"?", report("Idle", -1))]
+    for x in (-65, -55):
+        script.steps += [(b"G21 G90 G53 G0 X%.3f\n" % x, OK), (DWELL, OK), (b"?", report("Idle", x))]
+    driver.move_to(Position(10, 1))
+    driver.move_to(Position(20, 1))
+    assert (driver.pose.angle_deg, script.steps) == (20, [])
+
+
+@pytest.mark.parametrize(
+    ("steps", "words"),
+    [
+        ([(b"$H\n", b"ALARM:9\r\n" + OK + BANNER)], "found no switch"),
+        ([(b"$H\n", OK), (b"?", report("Alarm"))], "locked"),
+    ],
+)
+def test_a_failed_homing_is_not_taken_for_its_ok(steps, words):
+    driver, _ = opened(STOCK, *steps, start=LOCKED, parameters=HOMING, **HOMED)
+    with pytest.raises(DeviceError, match=words):
+        driver.move_to(Position(10, 1))
+
+
+def test_ctrl_c_stops_homing_with_a_reset():
+    steps = [(b"$H\n", KeyboardInterrupt()), (b"\x18", b"")]
+    driver, script = opened(STOCK, *steps, start=LOCKED, parameters=HOMING, **HOMED)
+    with pytest.raises(KeyboardInterrupt):
+        driver.move_to(Position(10, 1))
+    assert ("homing is stopped" in driver.hold(), script.steps) == (True, [])
+
+
+def test_homing_that_is_switched_off_is_named():
+    with pytest.raises(InputError, match=r"\$22=0"):
+        opened(parameters=b"$22=0\r\n", **HOMED)
+
+
+FLUIDNC = [
+    (b"$I\n", b"[VER:4.0 FluidNC v4.0.4:]\r\n" + OK),
+    (b"$/axes/x/max_travel_mm\n", b"$/axes/x/max_travel_mm=150.000\r\n" + OK),
+    (b"$/axes/x/homing/mpos_mm\n", b"$/axes/x/homing/mpos_mm=-75.000\r\n" + OK),
+    (b"$/axes/x/homing/positive_direction\n", b"$/axes/x/homing/positive_direction=false\r\n" + OK),
+]
+
+
+@pytest.mark.parametrize(
+    ("steps", "direction", "fitting_zero_deg", "travel"),
+    [
+        ([STOCK], b"", 75, "-150 to 0"),
+        ([STOCK], b"$23=1\r\n", 75, "-150 to 0"),
+        ([(b"$I\n", b"[OPT:VZ,15,128]\r\n" + OK)], b"$23=1\r\n", -75, "0 to 150"),
+        (FLUIDNC, b"", 0, "-75 to 75"),
+    ],
+)
+def test_the_limits_must_lie_within_the_controllers_own(steps, direction, fitting_zero_deg, travel):
+    opened(*steps, parameters=HOMING + direction, angle_at_zero_deg=fitting_zero_deg)
+    with pytest.raises(InputError, match=f"own travel is {travel}. Nothing was moved"):
+        opened(*steps, parameters=HOMING + direction, angle_at_zero_deg=fitting_zero_deg + 10)
+
+
+@pytest.mark.parametrize(("boot_s", "meanwhile"), [(9, b""), (45, b"[MSG:INFO: Connecting.]\r\n")])
+def test_it_waits_while_fluidnc_joins_its_network(boot_s, meanwhile, monkeypatch):
+    now_s = [0.0]
+
+    class Booting(Script):
+        def write(self, data):
+            self.waiting += meanwhile if now_s[0] < boot_s else report("Idle") if data == b"?" else OK
+
+        def read(self, timeout_s):
+            now_s[0] += max(timeout_s, 0.1)
+            return self.pending()
+
+    monkeypatch.setattr(grbl, "time", SimpleNamespace(perf_counter=lambda: now_s[0]))
+    assert grbl.Grbl(PositionerSettings(**TABLE), Booting([]), LinkSettings()).identify() == "GRBL"

@@ -1,5 +1,6 @@
 """Analog Devices' CN0566 Phaser, receiving, through pyadi-iio. It has run against an emulator only."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,9 +14,12 @@ ELEMENTS = 8
 USUAL_IF_HZ = 2.2e9
 _BAND_HZ = (9e9, 11.5e9)  # wider than its 10 to 10.7 GHz, so that only a plain mistake is refused
 _FULL_GAIN = 127
+_LOCK_S = 0.02  # for its synthesiser
 
 
 class Phaser:
+    source_band_hz = (10.0e9, 10.7e9)  # the kit's HB100 lies anywhere in this
+
     def __init__(
         self,
         frequency_hz: float,
@@ -36,10 +40,10 @@ class Phaser:
                 f"A Phaser receives at 10 to 10.7 GHz, and array.frequency_hz is {frequency_hz:g}.",
                 "Give the frequency of your source.",
             )
-        self._states, self._oscillator_hz = states, frequency_hz + if_hz
+        self._states, self._if_hz = states, if_hz
         self._phaser = connect("CN0566", port, "board", "ip:phaser.local")
         self._phaser.configure("rx")
-        self._phaser.lo = self._oscillator_hz  # after opening, which resets it
+        self.tune(frequency_hz)  # after opening, which resets it
         self._codes = np.full(ELEMENTS, -1)  # as last written
         # ADI's own code takes the gain register to be proportional to the amplitude.
         self._register_of_gain = np.round(_FULL_GAIN * np.array(gain_amplitudes)).astype(int)
@@ -54,6 +58,11 @@ class Phaser:
     def set_gains(self, codes: Integers) -> None:
         """They are written and latched with the phases."""
         self._wanted_gains = self._register_of_gain[codes]
+
+    def tune(self, frequency_hz: float) -> None:
+        """Bring this frequency to the intermediate one."""
+        self._phaser.lo = frequency_hz + self._if_hz
+        time.sleep(_LOCK_S)
 
     def set_codes(self, codes: Integers) -> None:
         """Each write is a round trip, so only what has changed is written."""
