@@ -12,7 +12,7 @@ from nfhil.errors import InputError
 from nfhil.files.atomic import replacing
 from nfhil.files.text import read_text
 
-_NUMBER = re.compile(r"[+-]?(\d++[.,]?\d*+|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[+\u2212-]?(\d++[.,]?\d*+|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _UNITS = dict.fromkeys(("degree", "degrees", "grad"), "deg") | {
     unit: unit for unit in ("deg", "rad", "db", "dbi", "m", "cm", "mm")
 }

@@ -52,7 +52,11 @@ READINGS = {
 }
 
 
-@pytest.mark.system
+@pytest.fixture(autouse=True)
+def hurried(monkeypatch):
+    monkeypatch.setattr("nfhil.devices.meters.dialogue._QUIET_S", 0)
+
+
 def test_a_shell_whose_first_prompt_comes_late_is_not_read_one_answer_behind(monkeypatch):
     monkeypatch.setattr(Instrument, "read", lambda self, _, take=Instrument.pending: take(self))
     monkeypatch.setattr(Instrument, "pending", lambda self: b"")
