@@ -118,6 +118,7 @@ class Bench:
         facts: dict[str, Any] = {
             "frequency_hz": self.settings.array.frequency_hz,
             "elements": array.elements,
+            "shape": (array.geometry.rows, array.geometry.columns),
             "states": len(array.shifter.states),
             "gain_amplitudes": None if array.gain_steps is None else abs(array.gain_steps).tolist(),
             "rf_chains": array.chains,
