@@ -1,6 +1,6 @@
 """A bench that drifts, falls silent or never settles in mid-run."""
 
-from contextlib import chdir
+from contextlib import chdir, suppress
 from pathlib import Path
 
 import numpy as np
@@ -80,3 +80,13 @@ def test_a_true_null_in_a_pattern_is_not_taken_for_a_lost_signal(monkeypatch, re
     result = job.start(angle_deg=[22, *nulls_deg], range_m=0.5)
     assert [row["gain_db"] < -28 for row in result.points] == [True, False, True]
     assert result.warnings == []
+
+
+@pytest.mark.parametrize("lost_at", [3, 5])
+@pytest.mark.parametrize("reader", [*READERS, "measure="])
+def test_a_spell_that_hides_the_receiver_from_a_search_is_retaken_or_told(monkeypatch, reader, lost_at):
+    job = job_in_lab(monkeypatch, "search", reader)
+    job.at(lost_at, lambda: job.lab.silence(job.spell_s))
+    with suppress(nfhil.SignalError):
+        result = job.start()
+        assert not job.flaws(result) or {"dropout", "model-misfit"} & set(result.warning_codes)
