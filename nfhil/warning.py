@@ -68,6 +68,10 @@ WORDS = {
         "The signal may have dropped out, or the model may not fit.",
         "Keep the path clear, and train again.",
     ),
+    "missed-receiver": (
+        "A beam from before the search reads {excess_db:.0f} dB above its best, so it missed the receiver.",
+        "Keep the path clear and train again. If it recurs, raise the budget, widen [region], or calibrate.",
+    ),
     "ambiguous-position": (
         "The position is ambiguous: one at {angle_deg:.1f} degrees would read nearly the same.",
         "The beam serves both; narrow [region] to tell them apart.",

@@ -55,7 +55,7 @@ EVENTS = {
     "clipping": Event(lambda job: job.lab.clip(), codes={"clipping"}, error="calibration failed|clip"),
     "a spell with no signal": Event(
         lambda job: job.lab.silence(job.spell_s),
-        codes=MISFIT | {"place-left-out", "signal-unconfirmed"},
+        codes=MISFIT | {"missed-receiver", "place-left-out", "signal-unconfirmed"},
         error="calibration failed|signal|no better|less than it did",
     ),
 }

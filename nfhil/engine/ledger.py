@@ -28,7 +28,7 @@ from nfhil.warning import WORDS, RunWarning
 
 _RESCALED_FROM_DB = 0.5  # slow AGC, too, may leave no more of a trace than this
 _AGREEMENT_DB = 1.5
-_LOST_BEAM_DB, _LOST_SIGNAL_DB = 6.0, 10.0
+_OUTDONE_DB, _LOST_BEAM_DB, _LOST_SIGNAL_DB = 3.0, 6.0, 10.0
 _LATEST_READINGS, _EARLY_READINGS = 4, 8
 _MOST_ON_CACHED_TIMING = 64  # readings: as many as take about as long as a set-up
 _KEEP_STILL = "Keep the receiver and the room still, and start a new run."
@@ -370,6 +370,8 @@ class Ledger:
                 raise SignalError(*WORDS["clipping"]) from error
             raise
         level = self.level(best)
+        if baseline and (excess_db := compared[0][0].change_db(level.power, _OUTDONE_DB)) > 0:
+            self.warn(RunWarning("missed-receiver", excess_db=excess_db))
         compared += [(level, earlier_power)] if earlier_power else []
         if any(now.change_db(before, _RESCALED_FROM_DB) for now, before in compared):
             self.rig.require_fixed_gain(best)
