@@ -12,6 +12,7 @@ import numpy as np
 
 from nfhil.acquire.beamformer import Beamformer, Pair, Parking
 from nfhil.codebook.beams import Beams
+from nfhil.codebook.rewiring import Rewiring, formed_weights
 from nfhil.devices.interfaces import InvalidReading, Note
 from nfhil.devices.meters.driver import checked_power
 from nfhil.errors import DeviceError, InputError, SignalError
@@ -175,15 +176,15 @@ class FunctionRig(Rig):
 
     checks_beams = False
 
-    def __init__(self, measure: Measure) -> None:
+    def __init__(self, measure: Measure, to_stated: Rewiring | None = None) -> None:
         if not callable(measure):
             raise InputError(
                 "measure= is not a function.", "Give one that takes weights and returns a power."
             )
-        self._measure = measure
+        self._measure, self._to_stated = measure, to_stated
 
     def read(self, beams: Beams, first: int = 0, *, careful: bool = False) -> Iterator[Reading]:
-        for weights in beams.weights:
+        for weights in formed_weights(beams, self._to_stated):
             called_s, own_copy = time.time(), weights.astype(complex)  # the user's function may change it
             power = checked_power(self._measure(own_copy), "measure")
             yield Reading(power, taken_s=(called_s + time.time()) / 2)

@@ -1,6 +1,7 @@
 """The array's model, from the keys of [array] and the files that they name."""
 
-from dataclasses import fields
+import math
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -18,6 +19,7 @@ from nfhil.model.manifold import Manifold
 from nfhil.model.pattern import Pattern
 
 _LEAST_AGREEMENT = 0.5
+_SMALL_APERTURE = 0.1  # of the range: the amplitude then varies by under 0.5 dB either way
 
 
 def fill_in(content: dict[str, Any], folder: Path) -> None:
@@ -34,7 +36,7 @@ def fill_in(content: dict[str, Any], folder: Path) -> None:
         region.setdefault("range_m", [float(ranges_m.min()), float(ranges_m.max())])
 
 
-def geometry_of(array: ArraySettings, folder: Path) -> Geometry:
+def geometry_of(array: ArraySettings, folder: Path, nearest_m: float) -> Geometry:
     wavelength_m, positions = LIGHT_M_S / array.frequency_hz, None
     if array.positions is not None:
         xyz_m = read_positions(path := user_path(array.positions, folder), wavelength_m)
@@ -43,7 +45,11 @@ def geometry_of(array: ArraySettings, folder: Path) -> Geometry:
     feed = None if array.feed_m is None else tuple(array.feed_m)
     patterns = _pattern(array, "element", folder), _pattern(array, "feed", folder)
     nominal = Geometry(*array.shape, wavelength_m, array.spacings_m, feed, positions, *patterns)
-    return nominal if array.manifold is None else measured(nominal, user_path(array.manifold, folder))
+    if array.manifold is not None:
+        return measured(nominal, user_path(array.manifold, folder))
+    aperture_m = float(np.linalg.norm(np.ptp(nominal.xyz_m, axis=1)))
+    shortest_m = min(nearest_m, math.hypot(*feed)) if feed else nearest_m
+    return replace(nominal, has_range_taper=aperture_m > _SMALL_APERTURE * shortest_m)
 
 
 def measured(nominal: Geometry, path: Path) -> Manifold:

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -10,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from nfhil.codebook.frontend import FrontEnd
+from nfhil.codebook.shifter import Shifter
 from nfhil.errors import InputError
 from nfhil.files.atomic import require_writable
 from nfhil.files.settings import Index, Section, read_json, validate
@@ -19,11 +21,14 @@ from nfhil.files.touchstone import numbered_files, read_transmission
 from nfhil.model.element_errors import describe_errors
 from nfhil.model.geometry import FINGERPRINT_TOLERANCE, LIGHT_M_S, Position
 from nfhil.model.types import Complexes, Integers
+from nfhil.model.wiring import Sign
 
 FORMAT = "nfhil-calibration"
 _STATE_TOLERANCE = 0.01  # about half a degree, so that a table saved with fewer digits still matches
 _EXAMPLE = "element,gain_db,phase_deg"
 _NUMBERING = ("element", "port", "channel")
+
+_Complex = Annotated[list[float], Field(min_length=2, max_length=2)]  # real, imaginary
 
 
 class CalibratedArray(Section):
@@ -35,7 +40,7 @@ class CalibratedArray(Section):
     rf_chains: int
     channel_of_element: list[int]
     # Each state's multiplier over that of state 0, as [real, imaginary]. Version 1 did not record it.
-    state_table: list[Annotated[list[float], Field(min_length=2, max_length=2)]] | None = None
+    state_table: list[_Complex] | None = None
     model: list[float] = Field(default_factory=list)  # the fingerprint of one that is no ideal grid
 
     @classmethod
@@ -62,7 +67,8 @@ class Calibration(Section):
     simulated: bool
     board: str
     array: CalibratedArray
-    at: dict[str, float] | None  # None if it was imported as it stood
+    at: dict[str, float] | None  # the first spot; None if it was imported as it stood
+    spots: list[dict[str, float]] = Field(default_factory=list)  # of several, each where it was found to be
     measurements: int
     gain_db: list[Annotated[float, Field(ge=-200, le=60)]]
     phase_deg: list[float]
@@ -70,10 +76,36 @@ class Calibration(Section):
     weak_elements: list[Index] = Field(default_factory=list)
     constant_path_db: float | None = None
     check: dict[str, Any]
+    has_range_taper: bool = False  # the model that the gains go with: without it, they hold the spot's taper
+    # Each of these four is None unless it was found to differ from `array`.
+    channel_of_element: list[Index] | None = None
+    phase_sign: Sign | None = None
+    chain_of_element: list[Index] | None = None
+    state_table: list[_Complex] | None = None
+    wiring: str = ""  # in words
+    compression_db: float | None = None  # of the strongest reading; it was taken out of the gains
 
     @property
     def gains(self) -> Complexes:
         return 10 ** (np.array(self.gain_db) / 20) * np.exp(1j * np.radians(self.phase_deg))
+
+    @property
+    def only_spot(self) -> Position | None:
+        """With one spot, the gains also hold whatever a wrong wiring did there."""
+        if self.at is None or self.spots:
+            return None
+        return Position(self.at["angle_deg"], self.at["range_m"], self.at.get("elevation_deg", 0.0))
+
+    def applied_to(self, array: FrontEnd) -> FrontEnd:
+        geometry, shifter = array.geometry, array.shifter.with_sign(self.phase_sign)
+        if self.state_table is not None:
+            shifter = Shifter(np.array(self.state_table) @ np.array([1, 1j]), shifter.switchable)
+        if self.at is not None and self.has_range_taper != geometry.has_range_taper:
+            geometry = replace(geometry, has_range_taper=self.has_range_taper)
+        chains = array.chain_of_element if self.chain_of_element is None else np.array(self.chain_of_element)
+        return replace(
+            array, geometry=geometry, shifter=shifter, chain_of_element=chains, element_gains=self.gains
+        )
 
 
 def import_calibration(
@@ -102,6 +134,8 @@ def read_calibration(path: Path, wanted: CalibratedArray) -> Calibration:
     if content.get("format") != FORMAT:
         raise InputError(f"{path} is not a calibration file.", remedy)
     calibration = validate(Calibration, content, path, remedy)
+    _require_whole(calibration, path, remedy)
+    wanted = _as_it_was_stated(calibration, wanted)
     for name, value in wanted:
         if name not in ("state_table", "model") and not _agree(
             found := getattr(calibration.array, name), value
@@ -113,14 +147,42 @@ def read_calibration(path: Path, wanted: CalibratedArray) -> Calibration:
     table = calibration.array.state_table
     if table is not None and not _agree(table, wanted.state_table, _STATE_TOLERANCE):
         raise InputError(
-            f"{path} was made with other shifter states: array.states or the profile's phase.sign differs.",
+            f"{path} was made with other shifter states: array.states or the phase's sign differs.",
             remedy,
         )
     if not _agree(calibration.array.model, wanted.model, FINGERPRINT_TOLERANCE):
         raise InputError(f"{path} was made with other positions, patterns or another manifold.", remedy)
-    if {len(calibration.gain_db), len(calibration.phase_deg)} != {math.prod(wanted.elements)}:
-        raise InputError(f"{path} does not hold one gain and one phase for each element.", remedy)
     return calibration
+
+
+def _require_whole(calibration: Calibration, path: Path, remedy: str) -> None:
+    array, count = calibration.array, math.prod(calibration.array.elements)
+    channels, chains = calibration.channel_of_element, calibration.chain_of_element
+    states, spot = calibration.state_table, calibration.at
+    holds = {
+        "one gain and one phase for each element": len(calibration.gain_db)
+        == len(calibration.phase_deg)
+        == count,
+        "each channel once": channels is None or sorted(channels) == list(range(len(calibration.gain_db))),
+        "a chain for each element": chains is None
+        or (len(chains) == count and len(set(chains)) == max(chains) + 1 == array.rf_chains),
+        "each state": states is None or (len(states) == array.states and 0 < np.abs(states).max() <= 1),
+        "a place in 'at'": spot is None or ("angle_deg" in spot and spot.get("range_m", 0) > 0),
+    }
+    for what, is_held in holds.items():
+        if not is_held:
+            raise InputError(f"{path} does not hold {what}.", remedy)
+
+
+def _as_it_was_stated(calibration: Calibration, wanted: CalibratedArray) -> CalibratedArray:
+    """A bench still fits once it has been corrected to say what the calibration found."""
+    then = calibration.array
+    if wanted.channel_of_element == calibration.channel_of_element:
+        wanted = wanted.model_copy(update={"channel_of_element": then.channel_of_element})
+    mirrored = then.state_table and [[real, -imaginary] for real, imaginary in then.state_table]
+    if calibration.phase_sign and _agree(mirrored, wanted.state_table, _STATE_TOLERANCE):
+        wanted = wanted.model_copy(update={"state_table": then.state_table})
+    return wanted
 
 
 def require_mapped(calibration: Calibration | None, driver_order: Integers) -> None:

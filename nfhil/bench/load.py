@@ -20,11 +20,14 @@ from nfhil.bench.calibration_file import (
     read_calibration,
 )
 from nfhil.bench.codebook_file import read_codebook
-from nfhil.bench.settings import ArraySettings, BenchSettings
+from nfhil.bench.settings import BenchSettings
 from nfhil.bench.shifter_states import read_gain_steps, read_states
 from nfhil.codebook.frontend import FrontEnd
+from nfhil.codebook.rewiring import Rewiring
 from nfhil.codebook.shifter import Shifter
 from nfhil.codebook.tree import Tree
+from nfhil.devices.adi import PHASER_CHANNEL_OF_ELEMENT
+from nfhil.devices.boards.driver import channel_map
 from nfhil.devices.boards.language.command_set import CommandSet
 from nfhil.devices.boards.language.profile import Profile, load_profile
 from nfhil.devices.meters.profile import MeterProfile, load_meter_profile
@@ -34,6 +37,8 @@ from nfhil.files.locate import shipped_or_user, user_path
 from nfhil.files.settings import plain, read_toml, validate
 from nfhil.model.grid import Region
 from nfhil.model.manifold import Manifold
+from nfhil.model.types import Integers
+from nfhil.model.wiring import Wiring
 from nfhil.strategies.protocol import Task
 from nfhil.warning import RunWarning
 
@@ -53,6 +58,7 @@ class Bench:
     calibration: Calibration | None = None
     codebook_path: Path | None = None
     meter_profile: MeterProfile | None = None
+    uncalibrated_array: FrontEnd | None = None  # with a calibration, what the bench file alone says
 
     @property
     def is_simulated(self) -> bool:
@@ -74,7 +80,48 @@ class Bench:
 
     @property
     def channel_of_element(self) -> list[int] | None:
-        return self.settings.array.channel_of_element or self.profile.phase.channel_of_element
+        """As a calibration found it, or else as the bench or its profile gives it."""
+        found = self.calibration and self.calibration.channel_of_element
+        given = self.settings.array.channels(*self.settings.array.shape)
+        return found or given or self.profile.phase.channel_of_element
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        """The one that beams are sent by."""
+        channels = channel_map(self.channel_of_element or self._driver_channels, self.array.elements)
+        return Wiring(self.settings.array.shape, tuple(channels.tolist()), self.array.shifter.sign)
+
+    @property
+    def _driver_channels(self) -> list[int] | None:
+        """A bench names the Phaser's channels as its chips do, and pyadi-iio takes the antennas' order."""
+        is_phaser = self.settings.board is not None and self.settings.board.driver == "phaser"
+        fits = self.array.elements == len(PHASER_CHANNEL_OF_ELEMENT)
+        return list(PHASER_CHANNEL_OF_ELEMENT) if is_phaser and fits else None
+
+    @property
+    def driver_order(self) -> Integers:
+        """The element behind each entry of the codes that a board's driver is given, shape (N,)."""
+        return np.argsort(self.wiring.channels)[self._driver_channels or slice(None)]
+
+    def in_driver_order(self, by_element: Integers | None) -> list[int] | None:
+        return None if by_element is None else by_element[self.driver_order].tolist()
+
+    @cached_property
+    def stated(self) -> "Bench":
+        """As its file describes it, with nothing that a calibration found."""
+        array = self.uncalibrated_array or self.array
+        return replace(self, array=array, calibration=None, uncalibrated_array=None)
+
+    def rewiring_to(self, array: FrontEnd, wiring: Wiring) -> Rewiring | None:
+        """What this bench's beams form on an array that is really like that; None if they stay the same."""
+        if wiring == self.wiring and array.shifter is self.array.shifter:
+            return None
+        return Rewiring(array, self.wiring.elements_for(wiring))
+
+    @cached_property
+    def to_stated(self) -> Rewiring | None:
+        """A `measure=` function stands for the board, so it takes weights in the bench file's own terms."""
+        return self.rewiring_to(self.stated.array, self.stated.wiring)
 
     @property
     def identity(self) -> CalibratedArray:
@@ -122,7 +169,7 @@ class Bench:
             "states": len(array.shifter.states),
             "gain_amplitudes": None if array.gain_steps is None else abs(array.gain_steps).tolist(),
             "rf_chains": array.chains,
-            "chain_of_element": self.settings.in_driver_order(array.chain_of_element),
+            "chain_of_element": self.in_driver_order(array.chain_of_element),
             "board_driver": board and board.driver,
             "if_hz": meter and meter.lo_hz,
         }
@@ -189,7 +236,7 @@ def build_bench(content: dict[str, Any], name: str, folder: Path) -> Bench:
     settings = validate(BenchSettings, content, f"The bench '{name}'")
     profile = _profile_of(settings, folder)
     codebook = settings.training.codebook
-    array = _front_end(settings.array, profile, folder)
+    array = _front_end(settings, profile, folder)
     bench = Bench(name, folder, settings, profile, array, region_of(settings.region, array.geometry))
     if truth := settings.simulation.manifold:
         bench = replace(bench, true_manifold=measured(array.geometry, user_path(truth, folder)))
@@ -204,7 +251,7 @@ def build_bench(content: dict[str, Any], name: str, folder: Path) -> Bench:
     else:
         calibration = read_calibration(path, bench.identity)
     return replace(
-        bench, calibration=calibration, array=replace(bench.array, element_gains=calibration.gains)
+        bench, calibration=calibration, array=calibration.applied_to(array), uncalibrated_array=array
     )
 
 
@@ -232,15 +279,16 @@ def _profile_of(settings: BenchSettings, folder: Path) -> Profile:
     return profile
 
 
-def _front_end(array: ArraySettings, profile: Profile, folder: Path) -> FrontEnd:
-    geometry = geometry_of(array, folder)
+def _front_end(settings: BenchSettings, profile: Profile, folder: Path) -> FrontEnd:
+    array = settings.array
+    geometry = geometry_of(array, folder, nearest_m=settings.region.range_m[0])
     if array.states is None:
-        advances = profile.phase.sign == "advance"
+        advances = (array.phase_sign or profile.phase.sign) == "advance"
         shifter = Shifter.ideal(array.phase_bits or 1, advances=advances, switchable=array.element_switches)
     else:
         shifter = Shifter(
             read_states(user_path(array.states, folder), array.frequency_hz), array.element_switches
-        )
+        ).with_sign(array.phase_sign)
         if array.phase_bits and (len(shifter.states) - 1).bit_length() != array.phase_bits:
             raise InputError(
                 f"array.states holds {len(shifter.states)} states, for {array.phase_bits} phase_bits.",

@@ -42,7 +42,7 @@ def save_bench(bench: Bench, path: Path) -> None:
             beside(*where, "meter.toml"), tomli_w.dumps(bench.meter_profile.model_dump(exclude_none=True))
         )
     if bench.settings.array.states is not None:
-        write_states(beside("array", "states", "states.csv"), bench.array.shifter.states)
+        write_states(beside("array", "states", "states.csv"), bench.stated.array.shifter.states)
     if bench.calibration is not None:
         write_json(beside("array", "calibration", "calibration.json"), bench.calibration.model_dump())
     for (table, key), stem in _COPIED.items():

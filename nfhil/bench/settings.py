@@ -2,19 +2,16 @@
 
 from typing import Annotated, Literal, Self, TypeVar
 
-import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from nfhil import limits
 from nfhil.bench.simulation_settings import Coordinates, SimulationSettings
-from nfhil.devices.adi import PHASER_CHANNEL_OF_ELEMENT
-from nfhil.devices.boards.driver import channel_map
+from nfhil.bench.wiring_settings import WiringSettings
 from nfhil.devices.positioners.settings import PositionerSettings
 from nfhil.devices.radio.settings import Endpoint, ReceiverSettings
 from nfhil.devices.settings import BoardSettings, MeterSettings
 from nfhil.files.settings import Count, Index, Positive, Section
 from nfhil.model.geometry import LIGHT_M_S
-from nfhil.model.types import Integers
 from nfhil.strategies.settings import TrainingSettings
 
 Number = TypeVar("Number")
@@ -48,7 +45,7 @@ _Exponent = Annotated[float, Field(ge=0, le=1000)]
 _Angles = Annotated[Two[Annotated[float, Field(ge=-90, le=90)]], AfterValidator(_ascending)]
 
 
-class ArraySettings(Section):
+class ArraySettings(WiringSettings):
     elements: Count | Two[Count]
     frequency_hz: Annotated[Positive, Field(le=1e13), AfterValidator(_in_hertz)]
     spacing_m: Positive | Two[Positive] | None = None
@@ -57,7 +54,6 @@ class ArraySettings(Section):
     feed_m: Annotated[Coordinates, Field(min_length=3), AfterValidator(_in_front)] | None = None
     connection: Literal["full", "sub"] | None = None
     chain_of_element: list[Index] | None = None
-    channel_of_element: list[Index] | None = None
     element_switches: bool = False
     states: str | None = None
     gain_steps_db: list[float] | str | None = None
@@ -135,20 +131,6 @@ class BenchSettings(Section):
     digital: DigitalSettings | None = None
     training: TrainingSettings = TrainingSettings()
     simulation: SimulationSettings = SimulationSettings()
-
-    @property
-    def driver_order(self) -> Integers:
-        """The element behind each entry of the codes that a board's driver is given, shape (N,)."""
-        given, (rows, columns) = self.array.channel_of_element, self.array.shape
-        element_of_channel = np.argsort(channel_map(given, rows * columns))
-        is_phaser = self.board is not None and self.board.driver == "phaser"
-        if is_phaser and len(given or ()) == len(PHASER_CHANNEL_OF_ELEMENT):
-            # A bench names the chips' channels, and pyadi-iio takes the antennas' order.
-            return element_of_channel[PHASER_CHANNEL_OF_ELEMENT]
-        return element_of_channel
-
-    def in_driver_order(self, by_element: Integers | None) -> list[int] | None:
-        return None if by_element is None else by_element[self.driver_order].tolist()
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from nfhil.bench.wiring_settings import WiringSettings
 from nfhil.files.settings import Index, OneOrMany, Positive, Section
 
 Coordinates = Annotated[list[Annotated[float, Field(ge=-1e7, le=1e7)]], Field(min_length=2, max_length=3)]
@@ -87,7 +88,7 @@ class Habits(Section):
     source_hz: Positive | None = None
 
 
-class SimulationSettings(Section):
+class SimulationSettings(WiringSettings):
     link: Literal["socket", "pty", "visa-socket", "visa-serial", "direct"] = "socket"
     profile: str | None = None
     meter: str | None = None  # a meter's profile, in place of the virtual radio
@@ -101,6 +102,9 @@ class SimulationSettings(Section):
     phase_error_deg: Annotated[float, Field(ge=0, le=180)] = 0.0
     gain_error_db: Annotated[float, Field(ge=0, le=20)] = 0.0
     dead_elements: list[Index] = Field(default_factory=list)
+    state_span_deg: Annotated[float, Field(ge=45, le=720)] | None = None
+    state_loss_db: Annotated[float, Field(ge=0, le=40)] = 0.0
+    compression_db: Annotated[float, Field(ge=0, le=40)] = 0.0
     pattern_ripple_db: Annotated[float, Field(ge=0, le=20)] = 0.0
     coupling_db: Annotated[float, Field(ge=-100, le=-3)] | None = None
     position_error_m: Annotated[float, Field(ge=0, le=1)] = 0.0

@@ -53,7 +53,7 @@ def steer(
         else:
             beam = loaded.array.focus(place.point)
             shortfall_db = steering.shortfall_db(loaded.array, beam, place)
-            loss_db = truth.loss_db(beam.weights[0]) if truth else None
+            loss_db = truth.loss_db(beam) if truth else None
             lines = {
                 "Focused on": describe_place(place),
                 "Quantization": f"{shortfall_db:.2f} dB below ideal weights",

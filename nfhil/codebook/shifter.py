@@ -6,6 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from nfhil.model.types import Complexes, Integers, Reals
+from nfhil.model.wiring import Sign
 
 _LOOKUP_BINS = 1 << 14
 
@@ -29,6 +30,23 @@ class Shifter:
     def multipliers(self) -> Complexes:
         """`states` and then 0, so that any code can index it."""
         return np.append(self.states, 0)
+
+    @property
+    def has_sign(self) -> bool:
+        """States of 0 and 180 degrees are their own mirror image."""
+        return bool(abs(np.mean(self.states**2)) < 0.98 * np.mean(abs(self.states) ** 2))
+
+    @property
+    def sign(self) -> Sign:
+        """Which way a higher code turns the phase, on the whole."""
+        turn = (self.states[1:] * self.states[:-1].conj()).imag.sum()
+        return "advance" if self.has_sign and turn > 0 else "delay"
+
+    def with_sign(self, sign: Sign | None) -> "Shifter":
+        """Mirrored, if it turns the other way."""
+        if sign in (None, self.sign) or not self.has_sign:
+            return self
+        return Shifter(self.states.conj(), self.switchable)
 
     @cached_property
     def widest_gap_rad(self) -> float:

@@ -6,10 +6,10 @@ from typing import Any, Protocol
 
 from nfhil.acquire.rig import Measure, Rig
 from nfhil.bench.load import Bench
+from nfhil.codebook.beams import Beams
 from nfhil.devices.interfaces import Positioner
 from nfhil.errors import InputError
 from nfhil.model.geometry import Position
-from nfhil.model.types import Complexes
 
 
 class Simulation(Protocol):
@@ -18,8 +18,8 @@ class Simulation(Protocol):
     @property
     def position(self) -> Position: ...
 
-    def loss_db(self, weights: Complexes) -> float:
-        """How far weights (N,) fall short of the best beam that the array can form."""
+    def loss_db(self, beam: Beams) -> float:
+        """How far a beam falls short of the best beam that the array can form."""
 
     def direct_rig(self) -> Rig | None:
         """A rig with no drivers or sockets, if the bench asks for that."""

@@ -59,7 +59,7 @@ def reachable(
 def open_rig(bench: Bench, equipment: Equipment, note: Note) -> Iterator[Rig]:
     """Like the others here, it takes the bench that `reachable` gives."""
     if equipment.measure is not None:
-        yield FunctionRig(equipment.measure)
+        yield FunctionRig(equipment.measure, bench.to_stated)
     elif equipment.simulation and (direct := equipment.simulation.direct_rig()):
         yield direct
     else:
@@ -101,7 +101,7 @@ def open_beamformer(bench: Bench, equipment: Equipment, note: Note) -> Iterator[
             opened.callback(claim(link.name).release)
             board = ProfileBoard(bench.commands, link, note)
         else:
-            require_mapped(bench.calibration, order := bench.settings.driver_order)
+            require_mapped(bench.calibration, order := bench.driver_order)
             device = _driven(BOARD_DRIVERS, bench, settings, equipment.board, opened)
             board = PluggedBoard(
                 device, bench.array, order, note, applies_digital=bench.array.chains > 1 and route == "board"

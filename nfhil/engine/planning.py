@@ -91,7 +91,7 @@ def strategies_of(names: list[str], given: Sequence[str | Strategy] | None, opti
 
 
 def _require_map_was_applied(folder: Path, plan: Plan, bench: Bench) -> None:
-    board, order = bench.settings.board, bench.settings.driver_order
+    board, order = bench.settings.board, bench.driver_order
     has_mapped_driver = plan.source == "devices" and board and board.driver and (np.diff(order) != 1).any()
     if plan.version < 3 and has_mapped_driver and not (folder / folders.RESULT).exists():
         raise InputError(
@@ -102,7 +102,8 @@ def _require_map_was_applied(folder: Path, plan: Plan, bench: Bench) -> None:
 
 
 def _with_devices_of(bench: Bench, other: Bench) -> Bench:
-    if any(getattr(other, name) != getattr(bench, name) for name in ("identity", "region", "is_simulated")):
+    names = ("identity", "region", "is_simulated")
+    if any(getattr(other, name) != getattr(bench.stated, name) for name in names):
         raise InputError(
             f"The bench '{other.name}' has another array, region or kind of devices than the run.",
             "Leave the bench out: the run folder holds its own.",

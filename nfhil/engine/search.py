@@ -12,6 +12,7 @@ from nfhil.acquire.rig import Reading
 from nfhil.bench.calibration_file import Calibration, require_replaceable
 from nfhil.bench.places import position_of
 from nfhil.codebook.beams import Beams
+from nfhil.codebook.rewiring import formed_weights
 from nfhil.engine.job import Job, JobSpec
 from nfhil.engine.ledger import Ledger, values_of
 from nfhil.files.atomic import write_json
@@ -113,18 +114,19 @@ class Search(Job[Result]):
         if power is None and outcome.expected_power is not None:
             power, details = outcome.expected_power, details | {"power_is_estimated": True}
         readings = [np.array(column) for column in zip(*self._unjournalled, strict=True)]
+        to_stated = self.bench.to_stated if self.plan.source == "function" else None
         return Result(
             strategy=self.plan.strategy,
             measurements=self._task.evidence.count,
             setup_readings=self.ledger.rig.setup_readings,
             power=power,
             estimate=outcome.estimate,
-            weights=beam.weights[0].astype(complex),
+            weights=formed_weights(beam, to_stated)[0].astype(complex),
             codes=self.bench.array.plain_codes(beam.codes)[0],
             digital=beam.digital[0].copy(),
             run_dir=self.folder,
             truth=truth.position if truth else None,
-            loss_db=truth.loss_db(beam.weights[0]) if truth else None,
+            loss_db=truth.loss_db(beam) if truth else None,
             seconds=dict(self.seconds),
             details=details,
             **self.warning_fields(*outcome.warnings),
@@ -170,6 +172,7 @@ class Calibrating(Search):
             array=self.bench.identity,
             at=vars(self.start_place),
             measurements=result.measurements,
+            has_range_taper=self.bench.array.geometry.has_range_taper,
             **result.details,
         )
         write_json(self._path, calibration.model_dump())

@@ -71,7 +71,7 @@ class Tracking(Job[TrackResult]):
         self.ledger.record(aim.state, aim.beam, reading)
         self._power = reading.power
         if self.equipment.simulation is not None and self._rows:
-            self._true_gain[0] += 10 ** (-self.equipment.simulation.loss_db(self._aim.beam.weights[0]) / 10)
+            self._true_gain[0] += 10 ** (-self.equipment.simulation.loss_db(self._aim.beam) / 10)
             self._true_gain[1] += 1
 
     def _on_aim(self, aim: Aim, now_s: float) -> bool:

@@ -5,7 +5,7 @@ in these coordinates, a region is a box, and the far field is simply 1 / range =
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from nfhil.model.types import Complexes, Reals
 
 LIGHT_M_S = 299_792_458.0
 FINGERPRINT_TOLERANCE = 0.01
+_LEAST_DISTANCE = 0.05  # of the range; a search's grid may pass through the array itself
 _CHUNK_WEIGHTS = 1 << 16  # keeps the temporaries in the processor's cache
 
 
@@ -76,6 +77,7 @@ class Geometry:
     positions_m: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)  # x, y and z
     element_pattern: Pattern | None = field(default=None, repr=False)
     feed_pattern: Pattern | None = field(default=None, repr=False)
+    has_range_taper: bool = False  # nearer elements are stronger, as 1 / r; a pattern implies it
 
     @property
     def elements(self) -> int:
@@ -106,7 +108,7 @@ class Geometry:
 
     @property
     def is_ideal_grid(self) -> bool:
-        """Whether its elements are isotropic, evenly spaced and evenly lit."""
+        """Whether its elements are isotropic and evenly spaced, and any feed is isotropic too."""
         return self.positions_m is None and self.element_pattern is None and self.feed_pattern is None
 
     @property
@@ -129,6 +131,8 @@ class Geometry:
         """A few gains, by which a file can tell this model from another. The ideal grid needs none."""
         if self.is_ideal_grid:
             return []
+        if self.has_range_taper:  # that follows from the region, and not from the array
+            return replace(self, has_range_taper=False).fingerprint
         points = np.array([[-0.5, 0.1, 0.2], [0.05, -0.2, 1.0], [0.6, 0.3, 0.5]])
         weights = np.exp(1j * np.outer(np.arange(self.elements) ** 2, [0.1, 0.7, 1.9, 2.3]))
         return (abs(self.response(points) @ weights) / self.elements**0.5).round(4).ravel().tolist()
@@ -154,7 +158,7 @@ class Geometry:
     @cached_property
     def _illumination(self) -> Reals:
         """The feed's amplitude at each element, shape (N,). The feed points at the origin."""
-        if self.feed_m is None or not (self.feed_pattern or self.element_pattern):
+        if self.feed_m is None or not (self.feed_pattern or self.element_pattern or self.has_range_taper):
             return np.ones(self.elements, np.float32)
         rays = np.array(self.feed_m) - self.xyz_m.T
         lengths = np.linalg.norm(rays, axis=1)
@@ -215,7 +219,7 @@ class Geometry:
     def response(self, points: Reals) -> Complexes:
         """The row b whose field is `b @ weights`: (..., 3) gives (..., N), complex64, of mean power 1."""
         rows = self.field(points)
-        if not self.is_ideal_grid:
+        if self.has_range_taper or not self.is_ideal_grid:
             rows /= np.maximum(np.sqrt(np.mean(abs(rows) ** 2, axis=-1, keepdims=True)), 1e-20)
         return rows
 
@@ -226,13 +230,16 @@ class Geometry:
         step = max(1, _CHUNK_WEIGHTS // self.elements)
         for first in range(0, len(flat), step):
             part, chunk = flat[first : first + step], rows[first : first + step]
-            phase = self.extra_path_m(part) * np.float32(-self.wavenumber)
+            path_m = self._path_to_m(part)
+            phase = (path_m + self.feed_path_m.astype(np.float32)) * np.float32(-self.wavenumber)
             chunk.real, chunk.imag = np.cos(phase), np.sin(phase)
+            if self.element_pattern or self.has_range_taper:
+                distances = np.maximum(1 + part[:, 2:] * path_m, _LEAST_DISTANCE)  # over the range
+                chunk *= 1 / distances
             if self.element_pattern:
-                distances = 1 + part[:, 2:] * self._path_to_m(part)  # over the range
                 cosines = (_forward(part) - self.xyz_m[2] * part[:, 2:]) / distances
-                chunk *= self.element_pattern.amplitude(cosines) / distances
-            if not self.is_ideal_grid:
+                chunk *= self.element_pattern.amplitude(cosines)
+            if self.feed_m is not None:
                 chunk *= self._illumination
         return rows.reshape(*np.shape(points)[:-1], self.elements)
 

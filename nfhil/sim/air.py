@@ -76,7 +76,8 @@ class Air:
             self.digital = self.digital if digital is None else digital
             self.gains = self.gains if gains is None else gains
             now = time.perf_counter()
-            self._changes.append((now, self._rows() @ self.channel.row + self.channel.constant))
+            fields = self._rows() @ self.channel.row + self.channel.constant
+            self._changes.append((now, self.channel.compressed(fields)))
             if self.record is not None:
                 self.record.states.append(State(now, self.codes, self.digital, self.channel.position))
 
@@ -94,7 +95,7 @@ class Air:
         digital = np.eye(self.array.chains, dtype=complex) if self.separate_chains else self.digital[None]
         codes = np.broadcast_to(self.codes, (len(digital), *self.codes.shape))
         gains = None if self.gains is None else self.gains[None]
-        return self.array.assemble(codes, digital, gains, normalise=False).weights
+        return self.channel.formed(self.array.assemble(codes, digital, gains, normalise=False))
 
     def fields(self, times_s: Reals) -> Complexes:
         """The field on each radio channel at ascending times that do not go back: shape (T, channels)."""

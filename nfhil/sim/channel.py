@@ -8,7 +8,9 @@ import numpy as np
 
 from nfhil.bench.load import Bench
 from nfhil.bench.places import position_of
+from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd, unit_norm
+from nfhil.codebook.rewiring import Rewiring, formed_weights
 from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes, Reals
 from nfhil.sim.true_array import TrueArray
@@ -25,6 +27,21 @@ class Channel:
     amplitudes: Complexes  # (paths,)
     errors: Complexes  # (N,)
     constant: complex = 0  # a path round the array
+    rewiring: Rewiring | None = None  # if the array's wiring or states are not those of the bench's model
+    compression_db: float = 0.0  # the receiver's, at a power of N
+
+    def formed(self, beams: Beams) -> Complexes:
+        """The weights (B, N) that the array really forms."""
+        return formed_weights(beams, self.rewiring)
+
+    def compressed(self, fields: Complexes) -> Complexes:
+        """A soft limiter."""
+        if not self.compression_db:
+            return fields
+        return (
+            fields
+            * (1 + (10 ** (self.compression_db / 5) - 1) * (abs(fields) ** 2 / len(self.row)) ** 2) ** -0.25
+        )
 
     @property
     def matched_power(self) -> float:
@@ -35,6 +52,7 @@ class Channel:
         return unit_norm(self.row.conj()) * np.exp(1j * np.angle(self.constant))
 
     def best_power(self, array: FrontEnd) -> float:
+        array = self.rewiring.array if self.rewiring else array
         return float(self.power(array.match(self.row, self.constant).weights[0]))
 
     def power(self, weights: Complexes) -> Reals:
@@ -43,7 +61,7 @@ class Channel:
     def read(self, weights: Complexes, rng: np.random.Generator) -> Reals:
         """One noisy sample's power for each of the weights (B, N)."""
         noise = complex_noise(rng, len(weights), self.noise_power)
-        return abs(weights @ self.row + self.constant + noise) ** 2
+        return abs(self.compressed(weights @ self.row + self.constant) + noise) ** 2
 
     def loss_db(self, weights: Complexes, array: FrontEnd) -> float:
         """How far weights (N,) fall short of the best beam that the array can form."""
@@ -92,6 +110,8 @@ def draw_channel(
         points,
         amplitudes,
         array.errors,
+        rewiring=array.rewiring,
+        compression_db=simulation.compression_db,
     )
     if simulation.bypass_db is None:
         return channel

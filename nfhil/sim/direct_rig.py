@@ -29,7 +29,7 @@ class DirectRig(Rig):
 
     def read(self, beams: Beams, first: int = 0, *, careful: bool = False) -> Iterator[Reading]:
         # Each reading has its own noise, so that a resumed run repeats an unbroken one.
-        for number, weights in enumerate(beams.weights, first):
+        for number, weights in enumerate(self.channel.formed(beams), first):
             self._take_one()
             yield Reading(float(self.channel.read(weights[None], noise_source(self._seed, 2, number))[0]))
         self._wait(self._delay_s)
@@ -41,7 +41,9 @@ class DirectRig(Rig):
         noise, in_flight = noise_source(self._seed, 3), deque[tuple[float, Beams, Reading]]()
         for beam in beams:
             self._take_one()
-            reading = Reading(float(self.channel.read(beam.weights, noise)[0]), taken_s=self._now_s)
+            reading = Reading(
+                float(self.channel.read(self.channel.formed(beam), noise)[0]), taken_s=self._now_s
+            )
             in_flight.append((self._now_s + self._delay_s, beam, reading))
             while in_flight and in_flight[0][0] <= self._now_s:
                 yield in_flight.popleft()[1:]
@@ -57,7 +59,7 @@ class DirectRig(Rig):
 
     def repeat(self, beam: Beams) -> list[Reading]:
         self._setup_readings += _REPEATS
-        powers = self.channel.read(np.repeat(beam.weights, _REPEATS, axis=0), self._setup_noise)
+        powers = self.channel.read(np.repeat(self.channel.formed(beam), _REPEATS, axis=0), self._setup_noise)
         return list(map(Reading, powers.tolist()))
 
     def confirm(self, best: Beams, weak_beams: list[Beams]) -> None:

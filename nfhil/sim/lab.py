@@ -81,7 +81,7 @@ class VirtualLab:
     def _serve_board(self) -> BoardSettings:
         bench, settings = self._bench, self._bench.settings.board
         if settings is not None and settings.driver == "phaser":
-            self._phaser = VirtualPhaser(self.air, self.faults, self._host, bench.settings.driver_order)
+            self._phaser = VirtualPhaser(self.air, self.faults, self._host, bench.driver_order)
             self._devices.callback(self._phaser.close)
             return _redirected(settings, self._phaser.uri)
         applies_weights = bench.array.chains > 1 and bench.route == "board"
@@ -137,7 +137,7 @@ class VirtualLab:
         carrier_hz = self._simulation.habits.source_hz or self._bench.settings.array.frequency_hz
         chains = list(range(array.chains)) if self.air.separate_chains else [0] * (settings.channels or 1)
         if phaser is not None:  # its first channel carries the last four antennas
-            chain_of_antenna = self._bench.settings.in_driver_order(array.chain_of_element) or [0] * 8
+            chain_of_antenna = self._bench.in_driver_order(array.chain_of_element) or [0] * 8
             chains = [chain_of_antenna[4], chain_of_antenna[0]]
 
         def input_hz() -> float:

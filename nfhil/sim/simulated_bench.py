@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from nfhil.acquire.rig import Rig
 from nfhil.bench.load import Bench
 from nfhil.bench.simulation_settings import Habits
+from nfhil.codebook.beams import Beams
 from nfhil.devices.interfaces import Positioner
 from nfhil.errors import InputError
 from nfhil.model.geometry import Position
-from nfhil.model.types import Complexes
 from nfhil.sim.channel import Channel, moved
 from nfhil.sim.direct_rig import DirectRig
 from nfhil.sim.lab import VirtualLab, seeded_channel
@@ -38,8 +38,8 @@ class SimulatedBench:
     def position(self) -> Position:
         return self._channel.position
 
-    def loss_db(self, weights: Complexes) -> float:
-        return self._channel.loss_db(weights, self._bench.array)
+    def loss_db(self, beam: Beams) -> float:
+        return self._channel.loss_db(self._channel.formed(beam)[0], self._bench.array)
 
     def direct_rig(self) -> Rig | None:
         settings = self._bench.settings.simulation

@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from nfhil.bench.load import Bench
+from nfhil.codebook.rewiring import Rewiring
+from nfhil.codebook.shifter import Shifter
 from nfhil.model.geometry import Geometry
 from nfhil.model.types import Complexes, Reals
 
@@ -19,7 +21,27 @@ class TrueArray:
     """Each flaw is drawn from `hardware_seed` apart from the others, so adding one changes no other."""
 
     def __init__(self, bench: Bench) -> None:
-        self._settings, self._model = bench.settings.simulation, bench.true_manifold or bench.array.geometry
+        self._settings, self._model = (
+            bench.settings.simulation,
+            bench.true_manifold or bench.stated.array.geometry,
+        )
+        self.rewiring = self._rewiring(bench)
+
+    def _rewiring(self, bench: Bench) -> Rewiring | None:
+        """What [simulation] leaves open is as [array] says. No calibration changes the truth."""
+        settings, array, wiring = self._settings, bench.stated.array, bench.stated.wiring
+        shifter = self._with_flaws(array.shifter.with_sign(settings.phase_sign))
+        wiring = wiring.with_channels(settings.channels(*wiring.shape) or wiring.channels)
+        return bench.rewiring_to(replace(array, shifter=shifter), wiring)
+
+    def _with_flaws(self, shifter: Shifter) -> Shifter:
+        """As a varactor: its phase falls short of a turn, and it loses most in mid-range, near resonance."""
+        settings, count = self._settings, len(shifter.states)
+        if settings.state_span_deg is None and not settings.state_loss_db:
+            return shifter
+        phases = np.unwrap(np.angle(shifter.states)) * (settings.state_span_deg or 360) / 360
+        loss_db = settings.state_loss_db * (1 - (2 * np.arange(count) / count - 1) ** 2)
+        return Shifter(abs(shifter.states) * 10 ** (-loss_db / 20) * np.exp(1j * phases), shifter.switchable)
 
     def field(self, points: Reals) -> Complexes:
         """At points (P, 3), shape (P, N)."""

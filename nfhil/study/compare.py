@@ -71,12 +71,14 @@ class Trial:
             assert self.bandwidth_hz is not None
             rainbow = rainbow_for(self.bench, self.study, self.bandwidth_hz, self.condition.budget)
             point = rainbow.locate(read_pilots(rainbow, channel, self.study.shared_energy, noise))
-            return self.bench.array.focus(point).weights[0], rainbow.pilots
+            return channel.formed(self.bench.array.focus(point))[0], rainbow.pilots
         task = self.bench.task(
             choices, self.condition.budget, channel.noise_power if self.study.known_noise else None
         )
-        outcome, used = drive(self._found, task, lambda probes: channel.read(probes.beams.weights, noise))
-        return outcome.beam.weights[0], used
+        outcome, used = drive(
+            self._found, task, lambda probes: channel.read(channel.formed(probes.beams), noise)
+        )
+        return channel.formed(outcome.beam)[0], used
 
 
 def run_study(

@@ -41,7 +41,7 @@ def _tracked(bench: Bench, rig: DirectRig, seed: int, end_s: float) -> list[tupl
     beams: list[tuple[float, Complexes]] = []
 
     def note(aim: Aim, now_s: float) -> bool:
-        beams.append((now_s + READING_S / 2, aim.beam.weights[0]))
+        beams.append((now_s + READING_S / 2, rig.channel.formed(aim.beam)[0]))
         return now_s < end_s
 
     for _ in follow(tracking(bench.task(seed)), rig, note):
@@ -60,5 +60,5 @@ def _retrained(
     beams: list[tuple[float, Complexes]] = []
     while rig.clock() < end_s:
         outcome, _ = drive(strategy, bench.task([seed, len(beams)], budget or _MOST_READINGS), read)
-        beams.append((rig.clock(), outcome.beam.weights[0]))
+        beams.append((rig.clock(), rig.channel.formed(outcome.beam)[0]))
     return beams

@@ -30,13 +30,13 @@ def predicted_rows(bench: Bench, rows: list[Row]) -> list[Row]:
 def _predicted(bench: Bench, row: Row, seed: int) -> Row:
     place, rng = Position(row["angle_deg"], row["range_m"]), np.random.default_rng(seed)
     channel = draw_channel(bench, rng, place)
-    focused = float(channel.power(bench.array.focus(place.point).weights[0]))
+    focused = float(channel.power(channel.formed(bench.array.focus(place.point))[0]))
     channel = replace(channel, noise_power=focused * 10 ** ((row["noise_db"] - row["focused_db"]) / 10))
     task = bench.task(seed, row["budget"])
     outcome, used = drive(
-        find_strategy(row["strategy"]), task, lambda probes: channel.read(probes.beams.weights, rng)
+        find_strategy(row["strategy"]), task, lambda probes: channel.read(channel.formed(probes.beams), rng)
     )
-    power = float(channel.power(outcome.beam.weights[0]))
+    power = float(channel.power(channel.formed(outcome.beam)[0]))
     found = {
         "power_db": row["focused_db"] + 10 * math.log10(max(power / focused, 1e-12)),
         "measurements": used,

@@ -42,9 +42,10 @@ class Array:
         grid = np.column_stack([column - (self.columns - 1) / 2, (self.rows - 1) / 2 - row, 0 * row])
         places, angle = grid * WAVELENGTH_M / 2, math.radians(angle_deg)
         path_m = np.linalg.norm(places - range_m * np.array([math.sin(angle), 0, math.cos(angle)]), axis=1)
+        wave = np.exp(-2j * np.pi * path_m / WAVELENGTH_M) / path_m
         if self.feed_m:
-            path_m += np.linalg.norm(places - self.feed_m, axis=1)
-        wave = np.exp(-2j * np.pi * path_m / WAVELENGTH_M) / range_m
+            fed_m = np.linalg.norm(places - self.feed_m, axis=1)
+            wave *= np.exp(-2j * np.pi * fed_m / WAVELENGTH_M) / fed_m / np.sqrt(np.mean(fed_m**-2))
         if self.is_measured:
             cables, ripples = np.random.default_rng(7).uniform(0, 2 * np.pi, (2, self.elements))
             wave *= np.exp(1j * cables + (0.1 + 0.3j) * np.sin(3 * angle + ripples))

@@ -175,7 +175,8 @@ def test_given_positions_are_searched_in_three_dimensions():
     spot = 0.4 * np.array(
         [np.cos(elevation) * np.sin(azimuth), np.sin(elevation), np.cos(elevation) * np.cos(azimuth)]
     )
-    row = np.exp(-2j * np.pi * np.linalg.norm(places - spot, axis=1) / WAVELENGTH)
+    paths_m = np.linalg.norm(places - spot, axis=1)
+    row = np.exp(-2j * np.pi * paths_m / WAVELENGTH) / paths_m
     bench = write_bench(array={"positions": "e.csv", "elements": None}, region={"elevation_deg": [-20, 20]})
     assert likeness(load_bench(bench).array.geometry, row, 25, 0.4, -12) > 0.9999
     found = nfhil.train(bench, strategy="adaptive", measure=Meter(row)).estimate

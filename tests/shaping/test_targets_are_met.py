@@ -21,8 +21,14 @@ def line(elements=64, **array):
     }
 
 
+def tapered_wave(angle_deg, range_m, elements=64, frequency_hz=28e9):
+    x, angle = (np.arange(elements) - (elements - 1) / 2) * LIGHT / frequency_hz / 2, np.radians(angle_deg)
+    taper = range_m / np.hypot(range_m * np.sin(angle) - x, range_m * np.cos(angle))
+    return taper * spherical_wave(angle_deg, range_m, elements, frequency_hz)
+
+
 def gain_db(weights, angle_deg, range_m, frequency_hz=28e9):
-    waves = spherical_wave(
+    waves = tapered_wave(
         np.reshape(angle_deg, (-1, 1)), np.reshape(range_m, (-1, 1)), len(weights), frequency_hz
     )
     return 20 * np.log10(abs(waves @ weights))
@@ -35,7 +41,7 @@ def box_db(weights):
 
 def test_the_response_is_the_spherical_wave_over_that_at_the_centre():
     angles, ranges = np.array([[-40.0], [5.0]]), np.array([0.7, 3.0, 9.0])
-    expected = spherical_wave(angles[..., None], ranges[:, None]) * np.exp(
+    expected = tapered_wave(angles[..., None], ranges[:, None]) * np.exp(
         2j * np.pi * ranges[:, None] * 28e9 / LIGHT
     )
     assert nfhil.response(line(), angle_deg=angles, range_m=ranges) == pytest.approx(expected, abs=1e-4)
@@ -57,7 +63,9 @@ def test_a_null_at_the_same_angle_and_another_range_survives_six_bits():
     focus, null = gain_db(on_board, 10, [2, 2.6])
     assert (focus > 10 * np.log10(256) - 0.7, focus - null > 60, beam.warnings) == (True, True, [])
     assert beam.weights == pytest.approx(on_board)
-    assert beam.gain_lost_db == pytest.approx(10 * np.log10(256) - focus, abs=0.02)
+    assert beam.gain_lost_db == pytest.approx(
+        20 * np.log10(abs(tapered_wave(10, 2, 256)).sum() / 16) - focus, abs=0.02
+    )
 
 
 @pytest.mark.parametrize("levels_db", [[0, 0, 0], [3, -3, -15]])

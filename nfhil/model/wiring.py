@@ -1,0 +1,152 @@
+"""Which channel drives which element, and which way a code turns the phase; and the common ways of both."""
+
+import itertools
+import json
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from nfhil.model.types import Complexes, Integers
+
+Sign = Literal["delay", "advance"]
+Layout = Literal["in-order", "column-major", "serpentine", "mirrored-rows", "reversed"]
+
+_LAYOUT_WORDS: dict[Layout, str] = {
+    "column-major": "channels run down the columns",
+    "serpentine": "every other line of channels runs backwards (serpentine)",
+    "mirrored-rows": "each row is mirrored, right for left",
+    "reversed": "the order of the channels is reversed",
+}
+# Any order of four, and the orders of eight that a swap or an inversion of address lines gives.
+_CHIP_ORDERS = [
+    (1, 0),
+    *itertools.permutations(range(4)),
+    *(tuple(channel ^ mask for channel in range(8)) for mask in range(4, 8)),
+]
+
+
+class Order(NamedTuple):
+    """An order of the channels, as array.wiring and array.chip_order give it."""
+
+    layout: tuple[Layout, ...] = ()
+    chip_order: tuple[int, ...] = ()
+
+    def channels(self, rows: int, columns: int) -> Integers:
+        """Each element's channel, shape (N,)."""
+        by_columns = "column-major" in self.layout
+        lines = np.arange(rows * columns).reshape((columns, rows) if by_columns else (rows, columns))
+        if "serpentine" in self.layout:
+            lines[1::2] = lines[1::2, ::-1].copy()
+        grid = lines.T if by_columns else lines
+        if "mirrored-rows" in self.layout:
+            grid = grid[:, ::-1]
+        if "reversed" in self.layout:
+            grid = grid[::-1, ::-1]
+        within_chip = np.array(self.chip_order or [0])
+        chip, pin = np.divmod(grid.ravel(), len(within_chip))
+        return chip * len(within_chip) + within_chip[pin]
+
+    @property
+    def phrases(self) -> list[str]:
+        phrases = [_LAYOUT_WORDS[step] for step in self.layout]
+        if self.chip_order:
+            order = ", ".join(map(str, self.chip_order))
+            phrases.append(f"each chip of {len(self.chip_order)} has its channels in the order {order}")
+        return phrases
+
+
+@lru_cache(maxsize=4)
+def _common_orders(rows: int, columns: int) -> dict[tuple[int, ...], Order]:
+    """By their channels. Of those that come to the same, the simplest is kept."""
+    steps = list(_LAYOUT_WORDS)
+    layouts: list[tuple[Layout, ...]] = [
+        each for count in range(len(steps) + 1) for each in itertools.combinations(steps, count)
+    ]
+    orders = [Order(layout) for layout in sorted(layouts, key=lambda each: "mirrored-rows" in each)]
+    for plain, chip_order in itertools.product([Order(), Order(("reversed",))], _CHIP_ORDERS):
+        if rows * columns % len(chip_order) == 0:
+            orders.append(Order(plain.layout, chip_order))
+    found: dict[tuple[int, ...], Order] = {}
+    for order in sorted(orders, key=lambda order: len(order.phrases)):
+        found.setdefault(tuple(order.channels(rows, columns).tolist()), order)
+    return found
+
+
+@dataclass(frozen=True)
+class Wiring:
+    shape: tuple[int, int]  # rows, columns
+    channel_of_element: tuple[int, ...]
+    sign: Sign
+
+    @cached_property
+    def channels(self) -> Integers:
+        return np.array(self.channel_of_element)
+
+    @cached_property
+    def order(self) -> Order | None:
+        """None unless it is a common one."""
+        return _common_orders(*self.shape).get(self.channel_of_element)
+
+    def with_opposite_sign(self) -> "Wiring":
+        return replace(self, sign="advance" if self.sign == "delay" else "delay")
+
+    def with_channels(self, channels: Integers | list[int]) -> "Wiring":
+        return replace(self, channel_of_element=tuple(map(int, channels)))
+
+    def rivals(self, *, has_sign: bool) -> list["Wiring"]:
+        """This one, and then the common others, the nearest first. One bit has no sign."""
+        orders = [self.channel_of_element, self.channel_of_element[::-1], *_common_orders(*self.shape)]
+        rivals = [replace(self, channel_of_element=channels) for channels in dict.fromkeys(orders)]
+        rivals += [rival.with_opposite_sign() for rival in rivals if has_sign]
+        return sorted(rivals, key=lambda rival: len(rival.differences_from(self)))
+
+    def elements_for(self, stated: "Wiring") -> Integers:
+        """The element that each code reaches, when the codes (N,) are sent by the `stated` wiring."""
+        return np.argsort(self.channels)[stated.channels]
+
+    def as_seen_by(self, stated: "Wiring", rows: Complexes) -> Complexes:
+        """The responses (..., N) that an array with this wiring seems to have, if it is taken for `stated`.
+
+        The opposite sign conjugates the weights, and |h conj(w)| = |conj(h) w|.
+        """
+        rows = rows[..., self.elements_for(stated)]
+        return rows if self.sign == stated.sign else rows.conj()
+
+    def __str__(self) -> str:
+        return "; ".join([*self._order_phrases, f"a higher code {self.sign}s the phase"])
+
+    @property
+    def _order_phrases(self) -> list[str]:
+        if self.order is None:
+            return ["the channels are in no common order"]
+        return self.order.phrases or ["the channels are in order"]
+
+    def differences_from(self, stated: "Wiring") -> list[str]:
+        """In words."""
+        phrases = [] if self.channel_of_element == stated.channel_of_element else self._order_phrases
+        if self.channel_of_element == stated.channel_of_element[::-1]:
+            phrases = [_LAYOUT_WORDS["reversed"]]
+        if self.sign != stated.sign:
+            return [*phrases, f"the phase has the opposite sign, so that a higher code {self.sign}s it"]
+        return phrases
+
+    def lines_for(self, stated: "Wiring") -> list[str]:
+        """The lines of [array] that say this, in a bench that says `stated`."""
+        keys: dict[str, object] = {}
+        if self.channel_of_element != stated.channel_of_element:
+            keys = self._order_keys
+        if self.sign != stated.sign:
+            keys["phase_sign"] = self.sign
+        return [f"{key} = {json.dumps(value)}" for key, value in keys.items()]
+
+    @property
+    def _order_keys(self) -> dict[str, object]:
+        if self.order is None:
+            return {"channel_of_element": self.channel_of_element}
+        layout, chip_order = self.order
+        keys: dict[str, object] = {"chip_order": chip_order} if chip_order else {}
+        if layout or not keys:
+            keys["wiring"] = layout if len(layout) > 1 else (*layout, "in-order")[0]
+        return keys
