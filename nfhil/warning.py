@@ -119,7 +119,7 @@ WORDS = {
     ),
     "sidelobes-missed": (
         "The highest sidelobe is at {reached_db:.1f} dB, where {wanted_db:g} dB was wanted.",
-        "Raise the ceiling. Phases alone cannot taper an array far.",
+        "Raise the ceiling. Phases alone cannot taper an array far, but array.gain_steps_db can.",
     ),
     "limits-costly": (
         "The nulls and the sidelobe ceiling cost {loss_db:.1f} dB of gain.",

@@ -74,7 +74,7 @@ def pattern(
     Args:
         bench: A TOML file, a shipped bench's name, or a dict with the bench file's tables.
         beam: A `Beam`, a `Result`, or complex weights of shape (N,). Weights are not quantized. They are
-            scaled to a norm of 1, but a lower one stays on an array that can lose power in its shifters.
+            scaled to a norm of 1, but a lower one stays on one chain with lossy states or gain steps.
         angle_deg: Azimuths in degrees. The three coordinates are broadcast together, to a shape (...).
         range_m: Ranges in metres; `math.inf` for the far field.
         elevation_deg: Elevations in degrees. Default: 0.
@@ -161,6 +161,7 @@ def design(
         weights=found.beam.weights[0].astype(complex),
         codes=loaded.array.plain_codes(found.beam.codes)[0],
         digital=found.beam.digital[0].astype(complex),
+        gain_codes=found.beam.gain_codes,
         ideal_weights=found.ideal_weights,
         method=method,
         targets=found.rows,
@@ -185,9 +186,11 @@ def _as_formed(array: FrontEnd, given: ArrayLike) -> Complexes:
     weights, *more = checked_weights(given, array.elements)
     if more:
         raise InputError(f"pattern() got {len(more) + 1} beams.", "Give one, or use response().")
-    is_lossy = array.chains == 1 and abs(array.shifter.states).min() < 1 - 1e-6
-    may_lose = is_lossy or (array.chains == 1 and array.shifter.switchable)
-    norm = min(float(np.linalg.norm(np.asarray(given, complex))), 1) if may_lose else 1
+    shifter = array.shifter
+    attenuates = abs(shifter.states).min() < 1 - 1e-6 or shifter.switchable or array.gain_steps is not None
+    norm = (
+        min(float(np.linalg.norm(np.asarray(given, complex))), 1) if attenuates and array.chains == 1 else 1
+    )
     return weights / np.linalg.norm(weights) * norm
 
 

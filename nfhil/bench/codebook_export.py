@@ -37,7 +37,9 @@ def export_codewords(bench: Bench, path: Path, layers: list[Layer], tree: Tree |
             "digital_re",
             "digital_im",
         ]
-        write_csv(path, [*header, *(f"code_{n}" for n in range(bench.array.elements))], _rows(bench, layers))
+        kinds = ["code"] if bench.array.gain_steps is None else ["code", "gain_code"]
+        header += [f"{kind}_{n}" for kind in kinds for n in range(bench.array.elements)]
+        write_csv(path, header, _rows(bench, layers))
     elif suffix in (".txt", ".bin"):
         as_hex = suffix == ".txt" and bench.profile.frame.binary
         with replacing(path) as file:
@@ -55,6 +57,7 @@ def _rows(bench: Bench, layers: list[Layer]) -> Iterator[list[object]]:
     for number, layer in enumerate(layers, 1):
         for index, point in enumerate(layer.grid.centres(layer.grid.cells())):
             place, codes = Position.at(point), layer.beams.codes[index]
+            gains = [] if layer.beams.gains is None else layer.beams.gains[index].tolist()
             for chain, weight in enumerate(layer.beams.digital[index]):
                 if chain_of_element is not None:
                     cells = np.where(
@@ -65,4 +68,4 @@ def _rows(bench: Bench, layers: list[Layer]) -> Iterator[list[object]]:
                 else:
                     continue
                 where = (place.angle_deg, place.elevation_deg, place.range_m)
-                yield [number, index, *where, chain, weight.real, weight.imag, *cells]
+                yield [number, index, *where, chain, weight.real, weight.imag, *cells, *gains]

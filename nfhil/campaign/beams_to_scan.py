@@ -19,7 +19,7 @@ _MOST_RANGES = 4  # that are scanned unasked
 
 
 def focused_beam(bench: Bench, at: Place) -> list[ScannedBeam]:
-    return [ScannedBeam(**beam_fields(bench.array.focus(position_of(at, bench.array.geometry).point), 0))]
+    return [ScannedBeam(**beam_fields(bench.array.steer(position_of(at, bench.array.geometry).point), 0))]
 
 
 def codewords(bench: Bench, layer: int, codeword: int | None) -> list[ScannedBeam]:

@@ -1,4 +1,4 @@
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -51,7 +51,7 @@ def steer(
             lines = {"Beam": str(beam_file)}
             warned = {name: [*found, *getattr(designed, name)] for name, found in warned.items()}
         else:
-            beam = loaded.array.focus(place.point)
+            beam = loaded.array.steer(place.point)
             shortfall_db = steering.shortfall_db(loaded.array, beam, place)
             loss_db = truth.loss_db(beam) if truth else None
             lines = {
@@ -63,7 +63,12 @@ def steer(
             lines["Combine with"] = ", ".join(f"{weight:.4f}" for weight in beam.digital[0])
         if loss_db is not None:
             lines["Simulated loss"] = f"{loss_db:.2f} dB against the best possible beam there"
-        content = {"at": place and vars(place), "quantization_loss_db": shortfall_db, "loss_db": loss_db}
+        content: dict[str, Any] = {
+            "at": place and vars(place),
+            "quantization_loss_db": shortfall_db,
+            "loss_db": loss_db,
+        }
         codes = loaded.array.plain_codes(beam.codes)[0].tolist()
+        content["gain_codes"] = None if beam.gains is None else beam.gains[0].tolist()
         output.result({**content, **warned, "codes": codes, "digital": pairs(beam.digital[0])}, facts(lines))
         warn(warned["warnings"])

@@ -35,6 +35,11 @@ class Beams:
         return (self[index : index + 1] for index in range(len(self)))
 
     @property
+    def gain_codes(self) -> Integers | None:
+        """Those of a single beam, as users see them: shape (N,)."""
+        return None if self.gains is None else self.gains[0].astype(int)
+
+    @property
     def nbytes(self) -> int:
         return self.codes.nbytes + self.digital.nbytes + self.weights.nbytes
 

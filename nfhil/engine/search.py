@@ -124,6 +124,7 @@ class Search(Job[Result]):
             weights=formed_weights(beam, to_stated)[0].astype(complex),
             codes=self.bench.array.plain_codes(beam.codes)[0],
             digital=beam.digital[0].copy(),
+            gain_codes=beam.gain_codes,
             run_dir=self.folder,
             truth=truth.position if truth else None,
             loss_db=truth.loss_db(beam) if truth else None,

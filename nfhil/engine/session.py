@@ -83,7 +83,7 @@ class Session:
         batch = checked_weights(weights, self.elements)
         if len(batch) != 1:
             raise InputError(f"set_beam() got {len(batch)} beams.", "Give one, or use sweep().")
-        return self._leave(self._array.realise(batch))
+        return self._leave(self._array.realise_with_gains(batch))
 
     def steer(self, at: Place) -> Complexes:
         """Focus on a place, with the bench's calibration applied.
@@ -98,7 +98,7 @@ class Session:
             InputError: The array cannot focus there.
             DeviceError: The board did not take the beam.
         """
-        return self._leave(self._array.focus(position_of(at, self._array.geometry).point))
+        return self._leave(self._array.steer(position_of(at, self._array.geometry).point))
 
     def read_power(self) -> float:
         """Take a fresh reading of the beam that was last set.
@@ -129,7 +129,7 @@ class Session:
             DeviceError: A device failed, and retrying did not help.
             SignalError: The power does not follow the beam.
         """
-        beams = self._array.realise(checked_weights(weights, self.elements))
+        beams = self._array.realise_with_gains(checked_weights(weights, self.elements))
         self._beam = beams[len(beams) - 1]
         return self._read(beams)
 

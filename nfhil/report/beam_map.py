@@ -114,7 +114,12 @@ def draw_beam(axis: Axes, array: FrontEnd, region: Region, weights: Complexes, m
         outline = view.project(_outline(place, view.second_span))
         axis.plot(*outline, label=name if is_first else None, **_LOOKS[name] | look)
     if axis.get_legend_handles_labels()[0]:
-        axis.legend(loc="upper left", fontsize="small", facecolor="0.75", markerscale=0.6)
+        axis.legend(
+            loc="upper left" if middle[0] >= 0 else "upper right",
+            fontsize="small",
+            facecolor="0.75",
+            markerscale=0.6,
+        )
 
 
 def _outline(place: Position | Area, second_span: int) -> Reals:

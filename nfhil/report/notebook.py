@@ -63,7 +63,9 @@ def _table(rows: list[list[str]], header: list[str] | None = None) -> str:
     def line(tag: str, cells: list[str]) -> str:
         return (
             "<tr>"
-            + "".join(f'<{tag} style="text-align:left">{escape(cell)}</{tag}>' for cell in cells)
+            + "".join(
+                f'<{tag} style="text-align:left;padding-right:1em">{escape(cell)}</{tag}>' for cell in cells
+            )
             + "</tr>"
         )
 

@@ -24,7 +24,7 @@ from nfhil.warning import RunWarning
 Row = dict[str, Any]
 
 _POINTS_IN_AN_AREA = 3000
-_MOST_WEIGHTS = 1 << 27  # points x elements, for the sidelobes
+_MOST_WEIGHTS = 1 << 29  # points x elements, for the sidelobes
 _LEVEL_TOLERANCE_DB, _LIMIT_TOLERANCE_DB = 1.5, 0.5
 _HALF_POWER_DB = 3.0
 _UNKNOWN_NMSE = 0.5
@@ -78,7 +78,7 @@ def assess(array: FrontEnd, targets: Targets, weights: Complexes) -> tuple[list[
             array.geometry, main_lobes(array.geometry, targets), targets.sidelobe_db, judging=True
         )
         if len(outside):
-            chosen = np.random.default_rng(0).permutation(outside)[: _MOST_WEIGHTS // array.elements]
+            chosen = outside[: _MOST_WEIGHTS // array.elements]
             peak_db = decibels(gains(array, weights, chosen).max())
             others.append(row("sidelobes", Target("the highest", outside), targets.sidelobe_db, peak_db))
     return cover + avoid + others, _unknown_channels(targets) + _misses(cover, avoid, others)

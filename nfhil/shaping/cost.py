@@ -63,7 +63,8 @@ class Cost:
             outside = sidelobe_points(
                 array.geometry, main_lobes(array.geometry, targets), targets.sidelobe_db
             )
-            limits.append(([outside], [partial(_peak_penalty, targets.sidelobe_db)]))
+            highest = outside[: _MOST_WEIGHTS // 2 // array.elements]
+            limits.append(([highest], [partial(_peak_penalty, targets.sidelobe_db)]))
 
         every_part = [*cover, *(part for parts, _ in limits for part in parts)]
         count = sum(len(part) for part in every_part if isinstance(part, np.ndarray))

@@ -1,6 +1,9 @@
 """From targets to a beam, with what it reaches."""
 
+import math
 from dataclasses import dataclass, replace
+
+from numpy.linalg import norm
 
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
@@ -43,7 +46,9 @@ def design_beam(array: FrontEnd, region: Region, targets: Targets, method: str, 
             free_beam = optimise(array, Cost(array, free), seed)[1]
             free_db, held_db = (beam_gain_db(array, free, found.weights[0]) for found in (free_beam, beam))
             loss_db = max(free_db - held_db, 0.0)
-            if loss_db > _COSTLY_DB:
+            # What a taper's attenuators absorb is its usual price, and no sign of targets in conflict.
+            absorbed_db = 20 * math.log10(norm(free_beam.weights) / norm(beam.weights))
+            if loss_db - absorbed_db > _COSTLY_DB:
                 warnings.append(RunWarning("limits-costly", loss_db=loss_db))
     rows, misses = assess(array, targets, beam.weights[0])
     return Design(ideal, beam, rows, loss_db, warnings + misses)

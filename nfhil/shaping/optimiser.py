@@ -28,7 +28,7 @@ def optimise(array: FrontEnd, cost: Cost, seed: int) -> tuple[Complexes, Beams]:
     starts = _starts(array, cost, np.random.default_rng(seed))
     if cost.is_thinned:  # a fit to so few points would leave holes between them
         ideal = _descend(array, cost, starts[0], 0)[1]
-        return ideal, array.realise(ideal)
+        return ideal, _rounded(array, ideal[None])
     trials = [_descend(array, cost, start, _TRIAL_ITERATIONS) for start in starts]
     least, ideal = _descend(array, cost, min(trials, key=lambda trial: trial[0])[1], _iterations(cost))
     return ideal, _quantize(array, cost, ideal, least)
@@ -84,44 +84,60 @@ def _chirp(array: FrontEnd, points: Reals, energies: Reals, way: int) -> Complex
     return responses(array, centre).conj() * np.exp(1j * phase)
 
 
-def _amplitude_controls(array: FrontEnd) -> tuple[Integers, tuple[float, float]]:
-    """Which control sets each element's amplitude, shape (N,), and the range of every control."""
+def _amplitude_range(array: FrontEnd) -> tuple[float, float]:
+    """What each element's own amplitude may be."""
     if array.fully_connected:
-        return np.arange(array.elements), (-math.inf, math.inf)
-    if array.chain_of_element is not None:
-        return array.chain_of_element, (-math.inf, math.inf)
-    return np.zeros(array.elements, int), (1.0, 1.0)
+        return -math.inf, math.inf
+    return 1.0 if array.gain_steps is None else float(abs(array.gain_steps).min()), 1.0
 
 
 def _descend(array: FrontEnd, cost: Cost, start: Complexes, iterations: int) -> tuple[float, Complexes]:
-    """L-BFGS on each element's phase, and on whatever amplitudes the array can set."""
+    """L-BFGS on each element's phase and amplitude, and on each sub-array's digital weight."""
     from scipy.optimize import minimize
 
-    count, (control, bounds) = array.elements, _amplitude_controls(array)
+    count, own_range = array.elements, _amplitude_range(array)
+    chain = np.zeros(count, int) if array.chain_of_element is None else array.chain_of_element
+    chain_range = (1.0, 1.0) if array.chain_of_element is None else (-math.inf, math.inf)
 
-    def weights_of(values: Reals) -> tuple[Complexes, Complexes, float]:
-        phasors, amplitudes = np.exp(1j * values[:count]), values[count:][control]
+    def weights_of(values: Reals) -> tuple[Complexes, Complexes]:
+        """The weights, and what they are for amplitudes of 1."""
+        phases, own, digital = np.split(values, [count, 2 * count])
+        amplitudes = own * digital[chain]
         # Digital weights scale the beam to a norm of 1. A single chain loses what it attenuates.
-        norm = float(np.linalg.norm(amplitudes)) if array.chains > 1 else math.sqrt(count)
-        return amplitudes * phasors / norm, phasors, norm
+        phasors = np.exp(1j * phases) / (np.linalg.norm(amplitudes) if array.chains > 1 else math.sqrt(count))
+        return amplitudes * phasors, phasors
 
     def cost_and_gradient(values: Reals) -> tuple[float, Reals]:
-        weights, phasors, norm = weights_of(values)
+        (weights, phasors), (_, own, digital) = weights_of(values), np.split(values, [count, 2 * count])
         value, pull = cost.with_gradient(weights)
-        if array.chains > 1:
+        if array.chains > 1:  # the norm is fixed, so nothing is gained along the weights themselves
             pull = pull - (pull @ weights).real * weights.conj()
-        by_amplitude = np.bincount(control, (pull * phasors).real / norm)
-        return value, np.concatenate([-(pull * weights).imag, by_amplitude])
+        by_amplitude = (pull * phasors).real
+        slopes = -(pull * weights).imag, by_amplitude * digital[chain], np.bincount(chain, by_amplitude * own)
+        return value, np.concatenate(slopes)
 
-    amplitudes = np.bincount(control, abs(start)) / np.bincount(control) / abs(start).mean()
-    values = np.concatenate([np.angle(start), amplitudes.clip(*bounds)])
+    amplitudes = abs(start) / abs(start).mean()
+    digital = (np.bincount(chain, amplitudes) / np.bincount(chain)).clip(*chain_range)
+    values = np.concatenate([np.angle(start), amplitudes.clip(*own_range), digital])
     if iterations:
-        limits = [(-math.inf, math.inf)] * count + [bounds] * len(amplitudes)
+        bounds = [(-math.inf, math.inf)] * count + [own_range] * count + [chain_range] * len(digital)
         options = {"maxiter": iterations, "ftol": 1e-8, "gtol": 1e-8}
-        values = minimize(
-            cost_and_gradient, values, jac=True, method="L-BFGS-B", bounds=limits, options=options
-        ).x
+        found = minimize(
+            cost_and_gradient, values, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+        values = found.x
     return cost_and_gradient(values)[0], weights_of(values)[0]
+
+
+def _rounded(array: FrontEnd, targets: Complexes) -> Beams:
+    """The beams nearest to targets (B, N), at those targets' own common phase."""
+    if array.gain_steps is None:
+        return array.realise_in_phase(targets)
+    beams = array.realise_with_gains(targets)
+    if array.chains > 1:
+        return beams
+    in_phase = array.realise_in_phase(targets * array.gain_steps[beams.gains].conj())
+    return array.assemble(in_phase.codes, in_phase.digital, beams.gains)
 
 
 def _quantize(array: FrontEnd, cost: Cost, ideal: Complexes, least: float) -> Beams:
@@ -135,7 +151,7 @@ def _quantize(array: FrontEnd, cost: Cost, ideal: Complexes, least: float) -> Be
     if cost.direct_paths.any():  # then the common phase matters, and may only move a little
         phases /= 4
     turned = np.exp(1j * phases)[:, None] * ideal
-    rounded = array.realise_in_phase(turned)
+    rounded = _rounded(array, turned)
     if array.chains == 1 and len(array.shifter.states) == 2:
         best = turned[np.argsort(costs_of(rounded))[:_RELAXED_ROUNDINGS]]
         rounded = Beams.join([rounded, *(_between_two_states(array, cost, start) for start in best)])
@@ -178,29 +194,34 @@ def _between_two_states(array: FrontEnd, cost: Cost, start: Complexes) -> Beams:
     return array.assemble((places > 0).astype(np.uint16)[None, None], np.ones((1, 1), complex))
 
 
-def _neighbours(array: FrontEnd) -> Integers:
-    """The codes to try in place of each code, shape (codes, K): the nearest in the complex plane.
+def _gain_steps(array: FrontEnd) -> Complexes:
+    """The search numbers a shifter's states as `phase code * len(gain steps) + gain code`."""
+    return np.ones(1, complex) if array.gain_steps is None else array.gain_steps
 
-    Nothing here takes the states to lie on a circle.
-    """
+
+def _neighbours(array: FrontEnd) -> Integers:
+    """The states to try in place of each state, shape (states, K): a step in phase, in gain, or in both."""
+    shifter, steps = array.shifter, _gain_steps(array)
+    phases = _nearest(shifter.multipliers, shifter.states, 3 if shifter.is_even else 9)
+    if shifter.switchable:
+        phases = np.column_stack([phases, np.full(len(phases), shifter.off_code)])
+    states = phases[:, None, :, None] * len(steps) + _nearest(steps, steps, 3)[:, None, :]
+    return states.reshape(len(phases) * len(steps), -1)[:, 1:]  # the first is no step
+
+
+def _nearest(values: Complexes, among: Complexes, count: int) -> Integers:
+    """For each value, the indices of up to so many nearest ones in the complex plane, nearest first."""
     from scipy.spatial import KDTree
 
-    shifter = array.shifter
-    plane = np.column_stack([shifter.multipliers.real, shifter.multipliers.imag])
-    count = min(2 if shifter.is_even else 8, len(shifter.states) - 1)
-    nearest = np.asarray(KDTree(plane[:-1]).query(plane, range(2, count + 2))[1])
-    return (
-        np.column_stack([nearest, np.full(len(plane), shifter.off_code)]) if shifter.switchable else nearest
-    )
+    tree, ranks = KDTree(np.column_stack([among.real, among.imag])), range(1, min(count, len(among)) + 1)
+    return np.asarray(tree.query(np.column_stack([values.real, values.imag]), ranks)[1])
 
 
 def _improve(array: FrontEnd, cost: Cost, beam: Beams, neighbours: Integers) -> Beams:
     """Move one shifter at a time to a neighbouring state, for as long as that lowers the cost."""
-    states, codes, weights = (
-        array.shifter.multipliers,
-        beam.codes.ravel().copy(),
-        beam.weights[0].astype(complex),
-    )
+    gain_steps, weights = _gain_steps(array), beam.weights[0].astype(complex)
+    states = np.outer(array.shifter.multipliers, gain_steps).ravel()
+    codes = beam.codes.ravel().astype(int) * len(gain_steps) + (0 if beam.gains is None else beam.gains[0])
     # What multiplies each shifter's state on its way into its element's weight.
     if array.chains == 1:
         scales = np.full(len(codes), array.elements**-0.5, complex)
@@ -233,4 +254,7 @@ def _improve(array: FrontEnd, cost: Cost, beam: Beams, neighbours: Integers) -> 
                 weights[elements[row]] += steps[row, option]
         if least > before - _NEGLIGIBLE:
             break
-    return array.assemble(codes.reshape(beam.codes.shape), beam.digital)
+    phase_codes, gains = np.divmod(codes.reshape(beam.codes.shape), len(gain_steps))
+    return array.assemble(
+        phase_codes.astype(np.uint16), beam.digital, None if beam.gains is None else gains[:, 0]
+    )

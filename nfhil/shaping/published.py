@@ -14,6 +14,7 @@ from nfhil.model.types import Complexes, Reals
 from nfhil.shaping.targets import Area, Targets, random_points, responses, visible_span
 
 _RINGS = 16
+_SINGULAR = 1e-2  # of A A^H's largest eigenvalue: weights that radiate into no direction of the grid
 _DRAWS = 50_000  # in an area, to find the grid's cells that it touches
 
 
@@ -44,7 +45,7 @@ def design_as_published(
         amplitudes[cells] = np.maximum(amplitudes[cells], 10 ** (target.level_db / 20))
     theoretical = _gerchberg_saxton(responses(array, centres.reshape(-1, 3)), amplitudes.ravel(), rng)
     if not array.fully_connected:  # each element has one shifter, so the alternation has a closed form
-        return theoretical, array.realise(theoretical)
+        return theoretical, array.realise_with_gains(theoretical)
     start = rng.integers(len(array.shifter.states), size=(1, array.chains, array.elements), dtype=np.uint16)
     return theoretical, array.assemble(*alternate(theoretical[None], array.shifter, start))
 
@@ -71,7 +72,7 @@ def _polar_grid(array: FrontEnd, region: Region, covered: Reals) -> Grid:
 
 def _gerchberg_saxton(rows: Complexes, amplitudes: Reals, rng: np.random.Generator) -> Complexes:
     """Algorithm 1, where `rows` is A^H: v = (A A^H)^-1 A g, and g takes the phases of A^H v."""
-    inverse = np.linalg.pinv(rows.conj().T @ rows, rtol=1e-5, hermitian=True)
+    inverse = np.linalg.pinv(rows.conj().T @ rows, rtol=_SINGULAR, hermitian=True)
     phases = 2 * np.pi * rng.random(len(rows))
     for _ in range(ITERATIONS + 1):
         wanted = (amplitudes * np.exp(1j * phases)).astype(np.complex64)

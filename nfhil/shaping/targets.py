@@ -218,6 +218,8 @@ def sidelobe_points(geometry: Geometry, covered: Reals, ceiling_db: float, *, ju
     A main lobe reaches to the first null of a Dolph-Chebyshev beam with that ceiling, at sqrt(A^2 + 1/4)
     beamwidths, where cosh(pi A) is its amplitude over the ceiling's. Out of focus it is wider. The points
     for `judging` are others than the design's, and start where those are sure to have started.
+
+    The points are in order of the envelope of an untapered aperture's sidelobes, the highest first.
     """
     from scipy.spatial import KDTree
 
@@ -238,7 +240,10 @@ def sidelobe_points(geometry: Geometry, covered: Reals, ceiling_db: float, *, ju
         widths = main_lobe + DEFOCUS_SPREAD * resolving[2] * abs(inverse_ranges - inverse_range)
         outside = directions[(gaps > widths[:, None]).all(axis=0)]
         points.append(np.column_stack([outside, np.full(len(outside), inverse_range)]))
-    return np.concatenate(points)
+    everywhere, lobes = np.concatenate(points), _cosines(covered) * resolving[:2]
+    offsets = _cosines(everywhere) * resolving[:2]
+    offsets -= lobes[KDTree(lobes).query(offsets)[1]]
+    return everywhere[np.argsort(np.prod(1 + abs(offsets), axis=1), kind="stable")]
 
 
 def _cosines(points: Reals) -> Reals:

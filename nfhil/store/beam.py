@@ -60,6 +60,7 @@ class Beam(Displayable):
         weights: The multipliers that the hardware forms: complex, shape (N,).
         codes: The shifter states, shape (N,); or (chains in use, N) on a fully connected array.
         digital: The complex weight of each RF chain in use.
+        gain_codes: Each element's gain code, shape (N,). None if the array has no gain steps.
         ideal_weights: The weights before quantization, shape (N,).
         method: "optimise" or "paper".
         targets: A dict for each target. `role` is "cover", "avoid" or "sidelobes"; `name` and `place` say
@@ -81,6 +82,7 @@ class Beam(Displayable):
     weights: Complexes = field(repr=False)
     codes: Integers = field(repr=False)
     digital: Complexes = field(repr=False)
+    gain_codes: Integers | None = field(repr=False)
     ideal_weights: Complexes = field(repr=False)
     method: str
     targets: list[dict[str, Any]] = field(repr=False)
@@ -108,12 +110,14 @@ class Beam(Displayable):
         about = {name: getattr(self, name) for name in _About.model_fields if hasattr(self, name)}
         calibration = None if self._element_gains is None else pairs(self._element_gains)
         about = _About(**about, array=self._array, calibration=calibration).model_dump()
-        codes, arrays = np.atleast_2d(self.codes), {name: getattr(self, name) for name in _COMPLEX}
+        weights = {name: getattr(self, name) for name in _COMPLEX}
+        given = {"codes": np.atleast_2d(self.codes), "gain_codes": self.gain_codes}
+        codes = {name: values.astype(np.uint16) for name, values in given.items() if values is not None}
         if require_suffix(Path(path), BEAM_SUFFIXES) == ".json":
-            listed = {name: pairs(values) for name, values in arrays.items()}
-            write_json(Path(path), {**about, "codes": codes.tolist(), **listed})
+            about |= {name: values.tolist() for name, values in codes.items()}
+            write_json(Path(path), about | {name: pairs(values) for name, values in weights.items()})
         else:
-            write_arrays(Path(path), {"about": json.dumps(about), "codes": codes.astype(np.uint16), **arrays})
+            write_arrays(Path(path), {"about": json.dumps(about), **codes, **weights})
 
 
 def load_beam(path: PathLike, bench: BenchLike | None = None) -> Beam:
@@ -142,8 +146,9 @@ def load_beam(path: PathLike, bench: BenchLike | None = None) -> Beam:
         for row in filter(lambda row: row.place, about.targets):
             place_from_json(row.place or {})
         weights, digital, ideal = (np.asarray(arrays[name], complex).ravel() for name in _COMPLEX)
-        codes = np.asarray(arrays["codes"]).reshape(-1, len(weights))
-        if not np.isfinite([*weights, *digital, *ideal]).all() or (codes != codes.astype(np.uint16)).any():
+        codes = _codes(arrays["codes"]).reshape(-1, len(weights))
+        gain_codes = _codes(arrays["gain_codes"]).reshape(len(weights)) if "gain_codes" in arrays else None
+        if not np.isfinite([*weights, *digital, *ideal]).all():
             raise ValueError
     except InputError:
         raise
@@ -152,8 +157,9 @@ def load_beam(path: PathLike, bench: BenchLike | None = None) -> Beam:
     is_fully_connected = about.array.get("shifters", [codes.size]) != [len(weights)]
     beam = Beam(
         weights,
-        codes.astype(int) if is_fully_connected else codes[0].astype(int),
+        codes if is_fully_connected else codes[0],
         digital,
+        gain_codes,
         ideal,
         **about.model_dump(exclude={"format", "version", "array", "calibration", "targets"}),
         targets=[row.model_dump(exclude_none=True) | {"place": row.place} for row in about.targets],
@@ -166,6 +172,13 @@ def load_beam(path: PathLike, bench: BenchLike | None = None) -> Beam:
     return beam
 
 
+def _codes(values: Any) -> Integers:
+    """MATLAB may have saved them as floating point."""
+    if not np.isin(values, np.arange(1 << 16)).all() or not np.size(values):
+        raise ValueError
+    return np.asarray(values).astype(int)
+
+
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """What is said about the beam, and its arrays."""
     if path.suffix.lower() != ".json":
@@ -175,7 +188,8 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     about = read_json(path)
     if about.get("format") != "nfhil-beam":
         raise ValueError
-    return about, {"codes": about.pop("codes"), **{name: from_pairs(about.pop(name)) for name in _COMPLEX}}
+    codes: dict[str, Any] = {name: about.pop(name) for name in ("codes", "gain_codes") if name in about}
+    return about, {**codes, **{name: from_pairs(about.pop(name)) for name in _COMPLEX}}
 
 
 def array_facts(bench: Bench, *, wiring: bool) -> dict[str, list[float]]:
@@ -217,8 +231,9 @@ def formed(beam: Beam | Result, bench: Bench) -> Beams:
     array, codes = bench.array, np.atleast_2d(beam.codes)[None]
     if isinstance(beam, Beam):
         require_same_array(beam._array, bench, "The beam")
-    if _takes(array, codes, len(beam.digital)):
-        assembled = array.assemble(codes.astype(np.uint16), beam.digital[None], normalise=False)
+    gains = None if beam.gain_codes is None or array.gain_steps is None else beam.gain_codes[None]
+    if _takes(array, codes, len(beam.digital), gains):
+        assembled = array.assemble(codes.astype(np.uint16), beam.digital[None], gains, normalise=False)
         if np.allclose(assembled.weights[0], beam.weights, atol=1e-4):
             return assembled
     raise InputError(
@@ -227,7 +242,9 @@ def formed(beam: Beam | Result, bench: Bench) -> Beams:
     )
 
 
-def _takes(array: FrontEnd, codes: Integers, digital_count: int) -> bool:
+def _takes(array: FrontEnd, codes: Integers, digital_count: int, gains: Integers | None) -> bool:
+    if gains is not None and array.gain_steps is not None and gains.max() >= len(array.gain_steps):
+        return False
     _, rows, elements = codes.shape
     has_chains = (
         rows == digital_count <= array.chains

@@ -49,6 +49,7 @@ class Result(Displayable):
         details: `model_fits`; a surface's direct path as `constant_path_db`; a calibration's findings; and
             `power_is_estimated` if, with `measure=`, the budget left no reading for the final beam.
         warning_codes: The stable code of each of `warnings`, for a script to test.
+        gain_codes: Each element's gain code, shape (N,). None if the array has no gain steps.
 
     Example:
         >>> import nfhil
@@ -72,6 +73,7 @@ class Result(Displayable):
     seconds: dict[str, float] = field(default_factory=dict, repr=False)
     details: dict[str, Any] = field(default_factory=dict, repr=False)
     warning_codes: list[str] = field(default_factory=list, repr=False)
+    gain_codes: Integers | None = field(default=None, repr=False)
     _measured: Measured | None = field(default=None, repr=False)  # only where no run folder holds them
 
     @property
@@ -87,6 +89,7 @@ class Result(Displayable):
             "power_db": self.power_db,
             "weights": pairs(self.weights),
             "codes": self.codes.tolist(),
+            "gain_codes": None if self.gain_codes is None else self.gain_codes.tolist(),
             "digital": pairs(self.digital),
             "run_dir": self.run_dir and str(self.run_dir),
         }
@@ -99,4 +102,5 @@ def result_from_json(content: dict[str, Any]) -> Result:
     fields["truth"] = content["truth"] and Position(**content["truth"])
     fields["weights"], fields["digital"] = from_pairs(content["weights"]), from_pairs(content["digital"])
     fields["codes"] = np.array(content["codes"])
+    fields["gain_codes"] = content.get("gain_codes") and np.array(content["gain_codes"])
     return Result(**fields)

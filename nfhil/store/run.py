@@ -15,7 +15,7 @@ from nfhil.files.settings import read_json
 from nfhil.model.types import Complexes, Integers, Reals
 from nfhil.store import folder as folders
 from nfhil.store.display import Displayable
-from nfhil.store.exports import export_rows, export_run, field_of, stacked_codes
+from nfhil.store.exports import export_rows, export_run, field_of, stacked_codes, stacked_gains
 from nfhil.store.journal import damaged, read_events
 from nfhil.store.records import Record, read_records
 from nfhil.store.result import Measured, Result, readings_worth_keeping, result_from_json
@@ -82,6 +82,11 @@ class Run(Displayable):
     def codes(self) -> Integers:
         """The shifter states, shape (M, N); or (M, chains in use, N) on a fully connected array."""
         return stacked_codes(self._records(), self._bench.array)
+
+    @cached_property
+    def gain_codes(self) -> Integers | None:
+        """Each element's gain code, shape (M, N). None if the array has no gain steps."""
+        return stacked_gains(self._records(), self._bench.array)
 
     @cached_property
     def rows(self) -> list[Row]:

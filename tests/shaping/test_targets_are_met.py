@@ -123,6 +123,18 @@ def test_sidelobes_keep_below_a_ceiling(array, ceiling_db):
     assert (highest_sidelobe_db(beam.weights) < ceiling_db + 0.3, beam.warnings) == (True, [])
 
 
+@pytest.mark.parametrize("array", [{}, {"rf_chains": 2, "connection": "sub"}], ids=["one chain", "two"])
+def test_gain_steps_taper_the_array(array):
+    levels_db = -0.5 * np.arange(32)
+    bench = line(32, gain_steps_db=levels_db, **array)
+    nfhil.design(bench, cover=(10, 2), sidelobe_db=-30).save("beam.mat")
+    beam, angles = nfhil.load_beam("beam.mat", bench), np.linspace(-90, 90, 3601)
+    on_board = 10 ** (levels_db[beam.gain_codes] / 20) * np.exp(-2j * np.pi * beam.codes / 64)
+    levels = gain_db(on_board * np.repeat(beam.digital, 32 // len(beam.digital)), angles, 2)
+    assert (levels[abs(angles - 10) > 5.8].max() < levels.max() - 29.5, beam.warnings) == (True, [])
+    assert beam.gain_lost_db < 5  # a Dolph-Chebyshev taper costs one chain 4 dB
+
+
 def test_a_ceiling_out_of_reach_gives_the_figure_that_was_reached():
     beam = nfhil.design(line(), cover=(10, 2), sidelobe_db=-30)
     reached_db = beam.targets[-1]["reached_db"]

@@ -98,6 +98,37 @@ def test_the_command_designs_what_python_does_and_steers_to_it():
     assert "either --at or --beam" in cli("steer", bench).stderr
 
 
+def test_gain_codes_reach_the_board_from_a_beam_from_weights_and_from_steer():
+    class Board:
+        def set_gains(self, codes):
+            self.gains = list(codes)
+
+        def set_codes(self, codes):
+            pass
+
+        def read_power(self):
+            return 1.0
+
+    board, bench = Board(), write_bench(array={"gain_steps_db": [-12, -6, 0]}, simulation=DIRECT)
+    beam = nfhil.design(bench, cover=(10, 0.5), sidelobe_db=-22)
+    with nfhil.open_bench(bench, board=board, meter=board) as session:
+        session.set_beam(beam)
+        assert board.gains == beam.gain_codes.tolist() != [2] * 16
+        session.set_beam([1, 2, 4, 4] * 4)
+        assert board.gains == [0, 1, 2, 2] * 4
+    beam.save("beam.json")
+    assert (
+        json.loads(cli("steer", bench, "--beam", "beam.json", "--json").stdout)["gain_codes"]
+        == beam.gain_codes.tolist()
+    )
+    for name in ("beam.csv", "beam.txt"):
+        cli("design", bench, "--cover=10,0.5", "--sidelobe-db=-22", "--out", name)
+        assert ",".join(map(str, beam.gain_codes)) in Path(name).read_text()
+    nfhil.train(bench, out="run")
+    run = nfhil.load_run("run")
+    assert run.result.gain_codes.tolist() == run.gain_codes[0].tolist() == [2] * 16
+
+
 def test_a_scan_measures_the_designed_null_and_reports_it(monkeypatch):
     lab = Lab(monkeypatch, board="user's object with a channel map")
     nfhil.design(lab.bench, cover=(22, 0.5), avoid=(33, 0.5)).save("beam.npz")
