@@ -19,7 +19,8 @@ def _gain_db(array: dict[str, Any], weights: np.ndarray, x_m: np.ndarray, z_m: n
     wavelength_m = LIGHT_M_S / array["frequency_hz"]
     along = (np.arange(len(weights)) - (len(weights) - 1) / 2) * wavelength_m / 2
     distances = np.hypot(x_m[:, None] - along, z_m[:, None])
-    return 20 * np.log10(abs(np.exp(-2j * np.pi * distances / wavelength_m) @ weights))
+    waves = np.exp(-2j * np.pi * distances / wavelength_m) * np.hypot(x_m, z_m)[:, None] / distances
+    return 20 * np.log10(abs(waves @ weights))
 
 
 def _gain_at_db(weights: np.ndarray, places: list[tuple[float, float]]) -> np.ndarray:

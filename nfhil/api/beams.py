@@ -31,9 +31,10 @@ def response(
 ) -> Complexes:
     """Compute each element's field at some places, so that weights w give the field `response @ w`.
 
-    For an isotropic element at distance d from a place at range r, it is exp(-2j pi (d - r) / wavelength).
-    So it is the field over that of one element at the array's centre, with no spreading. Element patterns,
-    a surface's feed, a manifold and a calibration are in it; a surface's direct path is not.
+    For an isotropic element at distance d from a place at range r, it is
+    (r / d) exp(-2j pi (d - r) / wavelength): the field over that of one element at the array's centre. An
+    aperture below a tenth of the region's nearest range has r / d = 1. Element patterns, a surface's feed, a
+    manifold and a calibration are in it; a surface's direct path is not.
 
     Args:
         bench: A TOML file, a shipped bench's name, or a dict with the bench file's tables.
@@ -157,6 +158,7 @@ def design(
             loaded, cover, avoid, levels_db=levels_db, null_db=null_db, sidelobe_db=sidelobe_db
         )
         found = design_beam(loaded.array, loaded.region, targets, method, seed)
+    has_channels = any(isinstance(target.where, ChannelEstimate) for target in targets.cover + targets.avoid)
     return Beam(
         weights=found.beam.weights[0].astype(complex),
         codes=loaded.array.plain_codes(found.beam.codes)[0],
@@ -167,7 +169,7 @@ def design(
         targets=found.rows,
         gain_lost_db=found.loss_db,
         **warning_fields([*found.warnings, *_direct_path_warnings(loaded, targets)]),
-        _array=array_facts(loaded, wiring=loaded.calibration is not None),
+        _array=array_facts(loaded, wiring=loaded.calibration is not None or has_channels),
         _element_gains=loaded.array.element_gains,
         _bench=loaded,
     )

@@ -22,6 +22,7 @@ def depth_db(weights, errors=1):
     return 20 * np.log10(abs(OTHER * errors @ weights) / abs(NEAR * errors @ weights))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("array", ARRAYS)
 def test_each_kind_of_array_covers_one_trained_receiver_and_avoids_another(monkeypatch, array):
     lab, places = Lab(monkeypatch, array), [(22, 0.5), (36, 0.6)]
@@ -46,6 +47,7 @@ def test_the_channels_are_used_where_the_positions_say_nothing():
     assert (depth_db(a.weights, ERRORS) > -15, depth_db(beam.weights, ERRORS) < -30) == (True, True)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("snr_db", [12, 30])
 def test_the_supported_depth_is_the_mean_of_what_comes_true(snr_db):
     said, true = [], []
@@ -56,6 +58,12 @@ def test_the_supported_depth_is_the_mean_of_what_comes_true(snr_db):
         true.append(10 ** (depth_db(beam.weights, ERRORS) / 10))
         assert ("null-unsupported" in beam.warning_codes) == (snr_db == 12)
     assert np.mean(said) == pytest.approx(10 * np.log10(np.mean(true)), abs=4)
+
+
+def test_a_beam_for_a_measured_channel_needs_the_wiring_that_it_was_measured_through():
+    nfhil.design(write_bench(), cover=[trained(NEAR, 30)]).save("beam.npz")
+    with pytest.raises(nfhil.InputError, match="channel_of_element differs"):
+        nfhil.load_beam("beam.npz", write_bench(array={"channel_of_element": list(range(16))[::-1]}))
 
 
 def test_a_run_that_heard_nothing_is_told():

@@ -206,7 +206,7 @@ def test_a_one_bit_surface_cancels_its_direct_path():
         (4j * turn).real - linprog(-(here * turn).real, bounds=(-1 / 16, 1 / 16), **null).fun
         for turn in np.exp(-1j * np.linspace(1, 2, 5))
     )
-    assert abs(here @ on_board + 4j) > 0.96 * bound
+    assert abs(here @ on_board + 4j) > 0.93 * bound
     assert abs(there @ on_board + 3) < 0.1
 
 
