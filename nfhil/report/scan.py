@@ -20,6 +20,9 @@ def cuts_figure(points: list[Row]) -> Figure:
     fixed = [fixed[round(at)] for at in np.linspace(0, len(fixed) - 1, min(len(fixed), _MOST_CUTS))]
     figure, axes = style.panels(len(fixed), height=3.4 if len(fixed) == 1 else 2.6)
     top = max(max(row["gain_db"], row["designed_db"]) for row in points)
+    bottom = np.clip(
+        min(row["gain_db"] for row in points) - 3, top - 2 * _SPAN_DB, top - _SPAN_DB
+    )  # for a null
     for axis, value in zip(axes, fixed, strict=True):
         for beam in _values(points, "beam"):
             rows = [row for row in points if (row["beam"], row[across]) == (beam, value)]
@@ -28,7 +31,7 @@ def cuts_figure(points: list[Row]) -> Figure:
                 places, [row["designed_db"] for row in rows], color=look["color"], lw=1, label="designed"
             )
             axis.plot(places, [row["gain_db"] for row in rows], ls="", ms=4, label="measured", **look)
-        axis.set(ylim=(top - _SPAN_DB, top + 2), ylabel="Gain (dB)", xlabel=style.AXIS_LABELS[along])
+        axis.set(ylim=(bottom, top + 2), ylabel="Gain (dB)", xlabel=style.AXIS_LABELS[along])
         axis.set_title(f"At {value:g} {'m' if across == 'range_m' else 'degrees'}")
     handles, labels = axes[0].get_legend_handles_labels()
     figure.legend(handles[:2], labels[:2], loc="outside lower center", ncols=2, frameon=False)

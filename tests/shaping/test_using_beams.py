@@ -2,6 +2,7 @@
 
 import copy
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.io
 from matplotlib.figure import Figure
 
 import nfhil
+from tests.fake_lab.jobs import job_in_lab
 from tests.fake_lab.lab import Lab
 from tests.support import DATA, ROOT, Meter, cli, require, spherical_wave, write_bench
 
@@ -155,6 +157,17 @@ def test_the_plot_of_a_result_is_brightest_on_the_receivers_line(out):
     row = len(levels) // 2
     x = left + (levels[row].argmax() + 0.5) / levels.shape[1] * (right - left)
     assert np.degrees(np.arctan2(x, top / 2)) == pytest.approx(-30, abs=1)
+
+
+def test_an_experiment_is_plotted_by_place_and_a_track_in_the_room(monkeypatch):
+    experiment = job_in_lab(monkeypatch, "experiment").start()
+    (marks,) = experiment.plot(Figure().subplots()).lines
+    assert marks.get_xydata().tolist() == [[row["angle_deg"], row["power_db"]] for row in experiment.results]
+    shutil.rmtree("run")
+    x, z = (
+        job_in_lab(monkeypatch, "tracking").start(seconds=0.3).plot(Figure().subplots()).lines[0].get_data()
+    )
+    assert np.degrees(np.arctan2(x[-1], z[-1])) == pytest.approx(23, abs=2)
 
 
 def test_a_notebook_gets_a_summary_with_the_warnings_and_a_plot():
