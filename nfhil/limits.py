@@ -4,6 +4,7 @@ from nfhil.errors import InputError
 
 ELEMENTS = 16_384
 PHASE_BITS = 12
+STORED_BEAMS = 4096
 SHIFTERS = 1 << 21  # elements x fully connected chains
 GRID_POINTS = 1 << 24
 BATCH_WEIGHTS = 1 << 26  # beams x elements held at once

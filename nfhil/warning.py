@@ -81,6 +81,26 @@ WORDS = {
         "beam so far.",
         "Raise the budget, or use the adaptive strategy.",
     ),
+    # Searches among stored beams
+    "table-misfit": (
+        "No place in the table of array.beams explains the readings, so there is no position, and a beam "
+        "that was not read may be better.",
+        "The table may be for another board or room, reflections or noise may be strong, or the receiver may "
+        "be outside it. Measure it again, or use the exhaustive strategy.",
+    ),
+    "second-lobe": (
+        "Beam {beam}, at {angle_deg:.1f} degrees, reads nearly as high as the best, with a null between "
+        "them. So the position is uncertain.",
+        "One may be a reflection or a grating lobe, or both sidelobes of a receiver that no beam points at.",
+    ),
+    "edge-of-beams": (
+        "The receiver is at the edge of what array.beams covers, or beyond it.",
+        "Turn the board toward it, or list more beams.",
+    ),
+    "beams-unread": (
+        "Only {count} of the {total} stored beams were read, which leaves room for a stronger one.",
+        "Read more of them, or give array.beams a measured table.",
+    ),
     # Calibrations
     "dead-elements": (
         "These elements, counted from 0, could not be heard at all at this spot: {elements}.",

@@ -21,6 +21,8 @@ MISFIT = {
     "dropout",
     "model-misfit",
     "unsettled",
+    "table-misfit",
+    "second-lobe",
     "trainings-warned",
     "track-misfit",
     "ended-in-outage",
@@ -65,6 +67,7 @@ AXES = {"job": JOBS, "reader": READERS, "array": ARRAYS, "board": BOARDS, "event
 NO_SUCH_ARGUMENT = (TypeError, "unexpected keyword argument 'measure'")
 TAKES_BOTH_PLACES = (nfhil.InputError, "measure= takes the place of both devices")
 NOT_RESUMED = (nfhil.InputError, "is from `nfhil track`. Start a new one")
+ONLY_RECALLS = (nfhil.InputError, "only recalls stored beams")
 UNSUPPORTED = {
     ("scan", "measure="): NO_SUCH_ARGUMENT,
     ("manifold scan", "measure="): NO_SUCH_ARGUMENT,
@@ -72,6 +75,15 @@ UNSUPPORTED = {
     ("tracking", "measure="): NO_SUCH_ARGUMENT,
     ("measure=", "user's object"): TAKES_BOTH_PLACES,
     ("measure=", "user's object with a channel map"): TAKES_BOTH_PLACES,
+    **{
+        pair: refusal
+        for beams in ("listed beams", "measured beams")
+        for pair, refusal in {
+            ("calibration", beams): ONLY_RECALLS,
+            (beams, "profile with a channel map"): ONLY_RECALLS,
+            (beams, "user's object with a channel map"): ONLY_RECALLS,
+        }.items()
+    },
     ("tracking", "resume"): NOT_RESUMED,
     ("tracking", "resume after a change of gain or phase"): NOT_RESUMED,
 }

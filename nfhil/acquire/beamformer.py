@@ -9,6 +9,7 @@ import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
+from nfhil.codebook.stored import StoredBeams
 from nfhil.codebook.tree import wide_beams
 from nfhil.devices.boards.driver import BoardDriver, Latch
 from nfhil.devices.interfaces import InvalidReading, Note
@@ -39,8 +40,9 @@ class _Played(NamedTuple):
 
 def trial_beams(array: FrontEnd, region: Region, count: int) -> Beams:
     """About `count` wide beams over the region, and then a few that scatter, for a receiver outside it."""
-    scattered = np.exp(2j * np.pi * np.random.default_rng(0).random((max(count // 8, 1), array.elements)))
-    return Beams.join([wide_beams(array, region, count), array.realise(scattered)])
+    if isinstance(array, StoredBeams):
+        return array.covering(count)
+    return Beams.join([wide_beams(array, region, count), array.random_beams(max(count // 8, 1))])
 
 
 @dataclass

@@ -6,7 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,9 +17,8 @@ from nfhil.devices.interfaces import InvalidReading, Note
 from nfhil.devices.meters.driver import checked_power
 from nfhil.errors import DeviceError, InputError, SignalError
 from nfhil.model.geometry import Position
-from nfhil.model.types import Complexes
 
-Measure = Callable[[Complexes], float]
+Measure = Callable[[Any], float]  # of weights (N,), or of a stored beam's number
 Value = TypeVar("Value")
 
 _TRIES = 6
@@ -176,17 +175,19 @@ class FunctionRig(Rig):
 
     checks_beams = False
 
-    def __init__(self, measure: Measure, to_stated: Rewiring | None = None) -> None:
+    def __init__(
+        self, measure: Measure, to_stated: Rewiring | None = None, *, by_number: bool = False
+    ) -> None:
         if not callable(measure):
             raise InputError(
                 "measure= is not a function.", "Give one that takes weights and returns a power."
             )
-        self._measure, self._to_stated = measure, to_stated
+        self._measure, self._to_stated, self._by_number = measure, to_stated, by_number
 
     def read(self, beams: Beams, first: int = 0, *, careful: bool = False) -> Iterator[Reading]:
-        for weights in formed_weights(beams, self._to_stated):
+        for codes, weights in zip(beams.codes, formed_weights(beams, self._to_stated), strict=True):
             called_s, own_copy = time.time(), weights.astype(complex)  # the user's function may change it
-            power = checked_power(self._measure(own_copy), "measure")
+            power = checked_power(self._measure(codes.item() if self._by_number else own_copy), "measure")
             yield Reading(power, taken_s=(called_s + time.time()) / 2)
 
     def repeat(self, beam: Beams) -> list[Reading]:

@@ -9,6 +9,7 @@ from nfhil import limits
 from nfhil.api.targets import Entry, require_in_manifold, targets_of
 from nfhil.bench.load import Bench, BenchLike, PathLike, load_bench
 from nfhil.codebook.frontend import FrontEnd
+from nfhil.codebook.stored import require_elements
 from nfhil.errors import InputError
 from nfhil.inference.channel_estimate import ChannelEstimate
 from nfhil.model.types import Complexes, Reals
@@ -151,6 +152,7 @@ def design(
         (True, [])
     """
     loaded = load_bench(bench, calibration)
+    require_elements(loaded.array, "Designing a beam")
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"The seed is {seed!r:.40}.", "Give a whole number from 0.")
     with one_thread():

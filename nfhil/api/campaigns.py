@@ -15,6 +15,8 @@ from nfhil.campaign.manifold_scan import ManifoldScan
 from nfhil.campaign.pattern_scan import PatternScan
 from nfhil.campaign.planning import campaign_spec, new_manifold_path
 from nfhil.campaign.route import Values
+from nfhil.campaign.table_scan import TableScan
+from nfhil.codebook.stored import StoredBeams
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.job import Observer
 from nfhil.engine.planning import resumed_spec, strategies_of
@@ -63,7 +65,8 @@ def scan(
         codeword: Scan only this codeword of the layer, counted from 0.
         run: Scan the final beam of the run in this folder.
         beam: Scan this `Beam`, or the one in this file.
-        manifold: Measure each element's response, into this new .csv, .npz or .mat file.
+        manifold: Measure each element's response, into this new .csv, .npz or .mat file. With
+            `array.beams`, measure the table of every stored beam's power, into a new .csv.
         budget: The readings at each place, for `manifold`. Default: as for `calibrate`.
         calibration: A file from `calibrate`, or a CSV or a folder of Touchstone files to import, in
             place of the bench's.
@@ -132,7 +135,8 @@ def scan(
         spec = campaign_spec(
             loaded, kind, angle_deg, range_m, out, simulate, what, seed=seed or 0, budget=budget
         )
-    return run_job(ManifoldScan(spec) if spec.plan.kind == "manifold" else PatternScan(spec), own, progress)
+    measuring = TableScan if isinstance(spec.bench.array, StoredBeams) else ManifoldScan
+    return run_job(measuring(spec) if spec.plan.kind == "manifold" else PatternScan(spec), own, progress)
 
 
 def experiment(

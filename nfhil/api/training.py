@@ -9,6 +9,7 @@ from nfhil.acquire.rig import Measure
 from nfhil.api.choices import BoardChoice, MeterChoice, require_no_settings, run_job, with_simulation
 from nfhil.bench.load import BenchLike, PathLike, load_bench
 from nfhil.bench.places import Place, position_of
+from nfhil.codebook.stored import require_elements
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.job import Observer
 from nfhil.engine.planning import new_spec, resumed_spec, strategies_of
@@ -17,6 +18,7 @@ from nfhil.engine.session import Session, open_session
 from nfhil.store.result import Result
 from nfhil.strategies.protocol import Strategy
 from nfhil.strategies.registry import find_strategy, strategy_name
+from nfhil.strategies.stored.searches import suited_to
 
 DEFAULT_BENCH = "lab64"
 DEFAULT_STRATEGY = "hierarchical"
@@ -54,7 +56,7 @@ def train(
         out: The run folder, which must be new or empty. Default: a new one under runs/; with `measure`, none.
         measure: A function in place of both devices. It takes realisable weights, shape (N,), and returns
             linear power on any scale. There is then no final check, so with no clear signal the
-            result is a guess, with a warning.
+            result is a guess, with a warning. With `array.beams`, it takes a stored beam's number.
         noise_power: The noise in one reading, linear and on the readings' scale. Default: estimated.
         simulate: Use the virtual bench. Nothing real is then opened or called.
         resume: The folder of an interrupted run to finish, with its own settings. `bench` may then say
@@ -87,6 +89,7 @@ def train(
         )
         strategy = DEFAULT_STRATEGY if strategy is None else strategy
         found, plan = find_strategy(strategy), plan | {"strategy": strategy_name(strategy), "seed": seed or 0}
+        found = suited_to(loaded.array, found)
         return run_job(
             Training(new_spec(loaded, "train", out, simulate, measure, **plan), found), own, progress
         )
@@ -153,6 +156,7 @@ def calibrate(
     """
     own = Equipment(measure=measure, board=board, meter=meter)
     loaded = load_bench(bench, uncalibrated=True, drivers=own.drivers)
+    require_elements(loaded.array, "A calibration")
     spot = position_of(at, loaded.array.geometry)
     plan = {
         "at": [spot.angle_deg, spot.elevation_deg, spot.range_m],

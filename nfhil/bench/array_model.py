@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from nfhil.bench.beams_file import read_beams, region_covered
 from nfhil.bench.manifold_file import read_manifold
 from nfhil.bench.pattern_file import read_pattern
 from nfhil.bench.positions_file import count_positions, read_positions
@@ -23,8 +24,15 @@ _SMALL_APERTURE = 0.1  # of the range: the amplitude then varies by under 0.5 dB
 
 
 def fill_in(content: dict[str, Any], folder: Path) -> None:
-    """A bench may leave the count of elements, and with a manifold the ranges, to its files."""
+    """A bench may leave the count of elements, and with a manifold the ranges, to its files.
+
+    With stored beams it may leave them the whole region.
+    """
     array, region = content.get("array"), content.get("region")
+    if isinstance(array, dict) and isinstance(name := array.get("beams"), str):
+        if isinstance(region, dict | None):
+            content["region"] = region_covered(read_beams(user_path(name, folder))) | (region or {})
+        return
     if not isinstance(array, dict) or not isinstance(region, dict):
         return
     if isinstance(name := array.get("positions"), str) and "elements" not in array:
@@ -79,7 +87,7 @@ def region_of(settings: RegionSettings, geometry: Geometry) -> Region:
             low, high = sorted(round(corner[name], 9) for corner in corners)
             if is_measured and (ends[name][0] > high or ends[name][1] < low):
                 raise InputError(
-                    f"region.{name} lies outside the {low:g} to {high:g} that array.manifold holds.",
+                    f"region.{name} lies outside the {low:g} to {high:g} that {geometry.setting} holds.",
                     "Correct the region, or measure there.",
                 )
             if is_measured:

@@ -12,6 +12,7 @@ import numpy as np
 
 from nfhil import limits
 from nfhil.bench.array_model import fill_in, geometry_of, measured, region_of
+from nfhil.bench.beams_file import read_beams
 from nfhil.bench.calibration_file import (
     CalibratedArray,
     Calibration,
@@ -25,16 +26,19 @@ from nfhil.bench.shifter_states import read_gain_steps, read_states
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.codebook.rewiring import Rewiring
 from nfhil.codebook.shifter import Shifter
+from nfhil.codebook.stored import StoredBeams
 from nfhil.codebook.tree import Tree
 from nfhil.devices.adi import PHASER_CHANNEL_OF_ELEMENT
 from nfhil.devices.boards.driver import channel_map
 from nfhil.devices.boards.language.command_set import CommandSet
 from nfhil.devices.boards.language.profile import Profile, load_profile
+from nfhil.devices.boards.selecting import selecting_commands
 from nfhil.devices.meters.profile import MeterProfile, load_meter_profile
 from nfhil.devices.settings import DeviceSettings
 from nfhil.errors import InputError
 from nfhil.files.locate import shipped_or_user, user_path
 from nfhil.files.settings import plain, read_toml, validate
+from nfhil.model.geometry import LIGHT_M_S
 from nfhil.model.grid import Region
 from nfhil.model.manifold import Manifold
 from nfhil.model.types import Integers
@@ -88,7 +92,7 @@ class Bench:
     @cached_property
     def wiring(self) -> Wiring:
         """The one that beams are sent by."""
-        channels = channel_map(self.channel_of_element or self._driver_channels, self.array.elements)
+        channels = channel_map(self.channel_of_element or self._driver_channels, self.array.codes_per_chain)
         return Wiring(self.settings.array.shape, tuple(channels.tolist()), self.array.shifter.sign)
 
     @property
@@ -131,6 +135,12 @@ class Bench:
     def commands(self) -> CommandSet:
         """The profile compiled for this array. Only a bench that speaks to a board needs it."""
         phase, array = self.profile.phase, self.array
+        if isinstance(array, StoredBeams):
+            return selecting_commands(self.profile, array)
+        if not self.profile.set:
+            raise InputError(
+                "The profile has no [set], so it only selects stored beams.", "Give array.beams."
+            )
         states = len(array.shifter.states)
         remedy = "Correct [array], or choose another profile."
         if phase.bits is not None and not 2 ** (phase.bits - 1) < states <= 2**phase.bits:
@@ -168,6 +178,7 @@ class Bench:
             "shape": (array.geometry.rows, array.geometry.columns),
             "states": len(array.shifter.states),
             "gain_amplitudes": None if array.gain_steps is None else abs(array.gain_steps).tolist(),
+            "beams": array.directions if isinstance(array, StoredBeams) else None,
             "rf_chains": array.chains,
             "chain_of_element": self.in_driver_order(array.chain_of_element),
             "board_driver": board and board.driver,
@@ -258,6 +269,8 @@ def build_bench(content: dict[str, Any], name: str, folder: Path) -> Bench:
 def profile_name(settings: BenchSettings) -> str:
     """For a board with a driver, this is the profile of its virtual stand-in."""
     name = settings.board.profile if settings.board else settings.simulation.profile
+    if settings.array.beams is not None:
+        return name or "text-select"
     return name or ("nfhil-binary" if settings.array.rf_chains > 1 else "text-serial")
 
 
@@ -281,6 +294,8 @@ def _profile_of(settings: BenchSettings, folder: Path) -> Profile:
 
 def _front_end(settings: BenchSettings, profile: Profile, folder: Path) -> FrontEnd:
     array = settings.array
+    if array.beams is not None:
+        return StoredBeams.of(read_beams(user_path(array.beams, folder), LIGHT_M_S / array.frequency_hz))
     geometry = geometry_of(array, folder, nearest_m=settings.region.range_m[0])
     if array.states is None:
         advances = (array.phase_sign or profile.phase.sign) == "advance"

@@ -29,5 +29,5 @@ def position_of(place: Place, geometry: Geometry) -> Position:
         )
     position = Position(angle, distance, elevation)
     if isinstance(geometry, Manifold) and not geometry.covers(position):
-        raise InputError(f"{place!r} is outside what array.manifold holds.", "Measure it there too.")
+        raise InputError(f"{place!r} is outside what {geometry.setting} holds.", "Measure it there too.")
     return position

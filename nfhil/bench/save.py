@@ -13,6 +13,7 @@ from nfhil.files.locate import shipped_names, user_path
 _COPIED = {
     ("training", "codebook"): "codebook",
     ("array", "gain_steps_db"): "gain-steps",
+    ("array", "beams"): "beams",
     ("array", "positions"): "positions",
     ("array", "manifold"): "manifold",
     ("array", "element_pattern"): "element-pattern",

@@ -15,6 +15,7 @@ from nfhil.model.geometry import LIGHT_M_S
 from nfhil.strategies.settings import TrainingSettings
 
 Number = TypeVar("Number")
+Table = TypeVar("Table", bound=Section)
 Two = Annotated[list[Number], Field(min_length=2, max_length=2)]
 
 
@@ -39,6 +40,16 @@ def _in_front(feed: list[float]) -> list[float]:
     return feed
 
 
+def _without(section: Table, name: str, keys: set[str]) -> Table:
+    if given := sorted(keys & section.model_dump(exclude_defaults=True).keys()):
+        raise ValueError(
+            f"With array.beams the board only recalls stored beams, so {name}.{given[0]} cannot apply: "
+            "remove it."
+        )
+    return section
+
+
+_OF_ELEMENTS = {"dead_elements", "coupling_db", "position_error_m", "feed_taper_db", "manifold"}
 _Metres = Annotated[float, Field(ge=1e-3, le=1e7)]
 _Bearing = Annotated[float, Field(ge=-360, le=360)]
 _Exponent = Annotated[float, Field(ge=0, le=1000)]
@@ -46,7 +57,8 @@ _Angles = Annotated[Two[Annotated[float, Field(ge=-90, le=90)]], AfterValidator(
 
 
 class ArraySettings(WiringSettings):
-    elements: Count | Two[Count]
+    elements: Count | Two[Count] | None = None
+    beams: str | None = None
     frequency_hz: Annotated[Positive, Field(le=1e13), AfterValidator(_in_hertz)]
     spacing_m: Positive | Two[Positive] | None = None
     phase_bits: Annotated[int, Field(ge=1, le=limits.PHASE_BITS)] | None = None
@@ -67,6 +79,8 @@ class ArraySettings(WiringSettings):
 
     @property
     def shape(self) -> tuple[int, int]:
+        if self.elements is None:
+            return 1, 1  # stored beams take one code
         return (1, self.elements) if isinstance(self.elements, int) else (self.elements[0], self.elements[1])
 
     @property
@@ -76,6 +90,10 @@ class ArraySettings(WiringSettings):
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
+        if self.beams is not None:
+            return _without(self, "array", {*type(self).model_fields} - {"beams", "frequency_hz"})
+        if self.elements is None:
+            raise ValueError("'elements' is missing.")
         count = self.shape[0] * self.shape[1]
         if not 2 <= count <= limits.ELEMENTS:
             raise ValueError(f"{count:,} elements are outside the limits of 2 to {limits.ELEMENTS:,}.")
@@ -135,6 +153,9 @@ class BenchSettings(Section):
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
         rows, columns = self.array.shape
+        if self.array.beams is not None:
+            _without(self.training, "training", {*TrainingSettings.model_fields})
+            _without(self.simulation, "simulation", _OF_ELEMENTS | {*WiringSettings.model_fields})
         if self.simulation.position_error_m and (self.simulation.manifold or self.array.manifold):
             raise ValueError("simulation.position_error_m cannot move the elements of a manifold.")
         if any(element >= rows * columns for element in self.simulation.dead_elements):

@@ -2,8 +2,6 @@
 
 import statistics
 
-import numpy as np
-
 from nfhil.bench.load import Bench
 from nfhil.checkup.findings import Findings
 from nfhil.devices.boards.driver import BoardDriver
@@ -20,7 +18,7 @@ def check_board(bench: Bench, board: BoardDriver, findings: Findings) -> float:
         if board.identity
         else "The port opens. It has no identity query."
     )
-    beams = array.realise(np.exp(2j * np.pi * np.random.default_rng(0).random((8, array.elements))))
+    beams = array.random_beams(8)
     latches = [board.set_beam(beam, verify=True) for beam in beams]
     passed = ", and its own check passes" if board.self_test() else ""
     if faults := findings.noted("fault"):

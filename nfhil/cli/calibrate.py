@@ -71,10 +71,12 @@ def _import(output: Output, name: str, source: Path, at: str | None, out: Path) 
     from nfhil.bench.calibration_file import import_calibration, require_replaceable
     from nfhil.bench.load import load_bench
     from nfhil.bench.places import position_of
+    from nfhil.codebook.stored import require_elements
     from nfhil.files.atomic import write_json
     from nfhil.model.element_errors import error_warnings
 
     bench = load_bench(name, uncalibrated=True)
+    require_elements(bench.array, "A calibration")
     require_replaceable(out)
     spot = None if at is None else position_of(at, bench.array.geometry)
     content = import_calibration(source, bench.array, bench.identity, spot).model_dump()

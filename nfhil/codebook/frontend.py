@@ -34,8 +34,12 @@ class FrontEnd:
         return self.chains > 1 and self.chain_of_element is None
 
     @property
+    def codes_per_chain(self) -> int:
+        return self.elements
+
+    @property
     def shifters(self) -> int:
-        return self.elements * (self.chains if self.fully_connected else 1)
+        return self.codes_per_chain * (self.chains if self.fully_connected else 1)
 
     @property
     def can_switch_off(self) -> bool:
@@ -157,6 +161,10 @@ class FrontEnd:
     def null_beam(self, beams: Beams) -> Beams:
         """The beams with every other element reversed, which puts a null where each peak was."""
         return self.reverse(beams, slice(1, None, 2))
+
+    def random_beams(self, count: int) -> Beams:
+        """The same ones each time."""
+        return self.realise(np.exp(2j * np.pi * np.random.default_rng(0).random((count, self.elements))))
 
     def plain_codes(self, codes: Integers) -> Integers:
         """Codes (B, K, N) as users see them: (B, N), unless the array is fully connected."""

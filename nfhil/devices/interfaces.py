@@ -33,6 +33,9 @@ class Board(Protocol):
       switched off if they can be, and otherwise their phases are scattered.
     - `close()` is called last, whatever happened.
 
+    On a bench with `array.beams`, it has `select_beam(index)` in place of `set_codes`, and may have
+    `read_beam() -> int` in place of `read_codes`. With no `park` it then keeps its last beam.
+
     An exception in any method becomes a `DeviceError` that keeps its cause.
 
     Example:

@@ -12,8 +12,10 @@ from nfhil.acquire.stream.cached_timing import CachingRig
 from nfhil.acquire.stream.stream_rig import StreamRig
 from nfhil.bench.calibration_file import require_mapped
 from nfhil.bench.load import Bench
+from nfhil.codebook.stored import StoredBeams
 from nfhil.devices.boards.plugged_board import BOARD_DRIVERS, PluggedBoard
 from nfhil.devices.boards.profile_board import ProfileBoard
+from nfhil.devices.boards.selecting import SelectingBoard
 from nfhil.devices.interfaces import Note, Positioner
 from nfhil.devices.links.link import LinkSettings, make_link
 from nfhil.devices.links.ports import claim
@@ -59,7 +61,7 @@ def reachable(
 def open_rig(bench: Bench, equipment: Equipment, note: Note) -> Iterator[Rig]:
     """Like the others here, it takes the bench that `reachable` gives."""
     if equipment.measure is not None:
-        yield FunctionRig(equipment.measure, bench.to_stated)
+        yield FunctionRig(equipment.measure, bench.to_stated, by_number=isinstance(bench.array, StoredBeams))
     elif equipment.simulation and (direct := equipment.simulation.direct_rig()):
         yield direct
     else:
@@ -93,13 +95,15 @@ def open_beamformer(bench: Bench, equipment: Equipment, note: Note) -> Iterator[
             f"The bench '{bench.name}' has no [board].", "Add its profile and port, or give --board."
         )
     with ExitStack() as opened:
-        board: ProfileBoard | PluggedBoard
+        board: ProfileBoard | PluggedBoard | SelectingBoard
         if settings.driver is None:
             assert settings.port is not None
             line_end = bench.commands.replying.line_end.decode()
             link = make_link("board", settings.port, bench.profile.link, settings.visa_library, line_end)
             opened.callback(claim(link.name).release)
             board = ProfileBoard(bench.commands, link, note)
+        elif isinstance(bench.array, StoredBeams):
+            board = SelectingBoard(_driven(BOARD_DRIVERS, bench, settings, equipment.board, opened), note)
         else:
             require_mapped(bench.calibration, order := bench.driver_order)
             device = _driven(BOARD_DRIVERS, bench, settings, equipment.board, opened)

@@ -13,6 +13,7 @@ from nfhil.bench.calibration_file import Calibration, require_replaceable
 from nfhil.bench.places import position_of
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.rewiring import formed_weights
+from nfhil.codebook.stored import StoredBeams
 from nfhil.engine.job import Job, JobSpec
 from nfhil.engine.ledger import Ledger, values_of
 from nfhil.files.atomic import write_json
@@ -125,6 +126,7 @@ class Search(Job[Result]):
             codes=self.bench.array.plain_codes(beam.codes)[0],
             digital=beam.digital[0].copy(),
             gain_codes=beam.gain_codes,
+            beam=beam.codes.item() if isinstance(self.bench.array, StoredBeams) else None,
             run_dir=self.folder,
             truth=truth.position if truth else None,
             loss_db=truth.loss_db(beam) if truth else None,

@@ -9,6 +9,7 @@ from nfhil.acquire.rig import SetUpChanged
 from nfhil.bench.load import Bench
 from nfhil.bench.places import Place, position_of
 from nfhil.codebook.beams import Beams
+from nfhil.codebook.stored import StoredBeams
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.interrupts import interruptible, made_safe_on_error
 from nfhil.engine.ledger import Ledger
@@ -99,6 +100,20 @@ class Session:
             DeviceError: The board did not take the beam.
         """
         return self._leave(self._array.steer(position_of(at, self._array.geometry).point))
+
+    def select_beam(self, index: int) -> None:
+        """Recall a stored beam, on a bench with `array.beams`.
+
+        Args:
+            index: The board's own number for it.
+
+        Raises:
+            InputError: The bench has no such beam.
+            DeviceError: The board did not take it.
+        """
+        if not isinstance(self._array, StoredBeams):
+            raise InputError("This bench has no array.beams to select from.", "Use set_beam() or steer().")
+        self._leave(self._array.numbered([index])[0])
 
     def read_power(self) -> float:
         """Take a fresh reading of the beam that was last set.

@@ -7,6 +7,7 @@ import numpy as np
 from nfhil.bench.load import Bench
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
+from nfhil.codebook.stored import StoredBeams
 from nfhil.devices.interfaces import unrecorded
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.interrupts import interruptible, made_safe_on_error
@@ -28,5 +29,7 @@ def steer(bench: Bench, equipment: Equipment, beam: Beams) -> None:
 
 def shortfall_db(array: FrontEnd, beam: Beams, at: Position) -> float:
     """How far the beam falls below ideal weights for that place."""
+    if isinstance(array, StoredBeams):
+        return 0.0  # it was chosen as the best that there is
     wave = array.response(at.point)
     return max(-10 * math.log10(abs(wave @ beam.weights[0]) ** 2 / np.vdot(wave, wave).real), 0.0)

@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nfhil.codebook.frontend import FrontEnd, unit_norm
+from nfhil.codebook.stored import StoredBeams
 from nfhil.inference.evidence import Readings, dropout
 from nfhil.inference.outcome import Assumptions, Estimate, Outcome
 from nfhil.inference.path_fit import Path, PathBelief, fit_path, fit_shape, grid_around, grid_between
 from nfhil.inference.residual_power import ResidualPower, residual_power
+from nfhil.inference.stored_checks import judge_stored
 from nfhil.model.geometry import Position
 from nfhil.model.manifold import Manifold
 from nfhil.model.types import Complexes, Reals
@@ -52,6 +54,8 @@ def _weigh(task: Assumptions, outcome: Outcome, readings: Readings, spread: floa
     array, final, estimate = task.array, outcome.beam.weights[0], outcome.estimate
     if spread is None and _is_only_noise(task, readings):
         return Verdict([NO_SIGNAL], estimate, model_fits=False)
+    if isinstance(array, StoredBeams):
+        return Verdict(*judge_stored(array, task.region, int(abs(final).argmax()), readings, spread))
     if len(readings.amplitudes) < _FEWEST_READINGS or _are_alike(readings.weights, final):
         return Verdict([], estimate)
     belief, shaped = _fit_anywhere(task, outcome, readings), fit_shape(array, readings, final.conj())

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class Table(NamedTuple):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Manifold(Geometry):
     """What it has of `Geometry` is only the nominal array, which may be far from the truth."""
+
+    setting: ClassVar[str] = "array.manifold"  # the bench's key that names its file
 
     table: Table = field(repr=False)
 

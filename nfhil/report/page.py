@@ -9,6 +9,7 @@ import numpy as np
 
 from nfhil.acquire.rig import decibels
 from nfhil.bench.load import Bench, load_bench
+from nfhil.codebook.stored import StoredBeams
 from nfhil.files.atomic import write_text
 from nfhil.files.text import read_text
 from nfhil.model.geometry import Position
@@ -17,6 +18,7 @@ from nfhil.report.elements import calibration_figure, phases_figure
 from nfhil.report.pattern import pattern_figure
 from nfhil.report.search import Shown, layers_figure, progress_figure, time_figure
 from nfhil.report.spectrum import spectrum_figure
+from nfhil.report.stored import beams_figure
 from nfhil.report.style import Plot
 from nfhil.report.table_plots import table_plots
 from nfhil.report.wording import describe_place, describe_result, describe_table, summary_rows
@@ -106,7 +108,12 @@ def _beam_plots(run: Run, bench: Bench, readings: list[Shown], strongest: Record
     estimate = Position(aim.angle_deg, aim.range_m or math.inf, aim.elevation_deg) if aim else None
     beam = "The final beam" if result else "The strongest beam so far"
     plots = []
-    if run.info["kind"] == "train":  # a calibration's beam makes sense only with the errors that it found
+    if isinstance(array, StoredBeams):
+        chosen = int(array.geometry.numbers[abs(weights).argmax()])
+        point = estimate.point if result and estimate else None
+        figure = beams_figure(array.geometry, run.codes[:, 0], run.powers, chosen, point)
+        plots.append(Plot("beams", "The stored beams", f"The line marks {beam.lower()}.", figure))
+    elif run.info["kind"] == "train":  # a calibration's beam makes sense only with the errors that it found
         figure = pattern_figure(array, bench.region, weights, estimate, result.truth if result else None)
         plots.append(Plot("pattern", beam, "Computed from its weights for free space, not measured.", figure))
     if layers := layers_figure(readings):
@@ -115,6 +122,8 @@ def _beam_plots(run: Run, bench: Bench, readings: list[Shown], strongest: Record
         )
     scale = "Power is on the receiver's own scale."
     plots.append(Plot("progress", "Best power against measurements", scale, progress_figure(readings)))
+    if isinstance(array, StoredBeams):
+        return plots
     caption = f"{beam}, as the shifters and any digital weights form it."
     return [*plots, Plot("phases", "Phases on the board", caption, phases_figure(array.geometry, weights))]
 

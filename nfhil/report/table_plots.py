@@ -1,7 +1,9 @@
 """Which plots a run's page has, when its result is a table."""
 
 from nfhil.bench.load import Bench
+from nfhil.codebook.stored import StoredBeams
 from nfhil.report import experiment, scan, tracking
+from nfhil.report.stored import table_figure
 from nfhil.report.style import Plot
 from nfhil.store.run import Run
 from nfhil.store.tables import finished_steps
@@ -42,6 +44,9 @@ def _track(run: Run, bench: Bench) -> list[Plot]:
 
 def _manifold(run: Run, bench: Bench) -> list[Plot]:
     steps = [step for step in finished_steps(run.events) if step["rows"]]
+    if isinstance(bench.array, StoredBeams):
+        figure = table_figure(steps, bench.array.geometry.numbers)
+        return [Plot("table", "Each stored beam's power", "A sound board shows one bright ridge.", figure)]
     return [
         Plot(
             "manifold",

@@ -34,6 +34,7 @@ def describe_place(place: Position | Estimate) -> str:
 
 def describe_result(result: Result) -> dict[str, str]:
     lines = {"Strategy": result.strategy}
+    lines |= {} if result.beam is None else {"Stored beam": str(result.beam)}
     lines["Position"] = describe_place(result.estimate) if result.estimate else "not estimated"
     lines["Power"] = "not read" if result.power_db is None else f"{result.power_db:.1f} dB"
     lines["Measurements"] = f"{result.measurements:,}, and {result.setup_readings} for set-up and checks"
@@ -42,7 +43,7 @@ def describe_result(result: Result) -> dict[str, str]:
         lines["Check"] = (
             f"the fit explains {check['explained']:.0%} of {check['fresh_readings']} fresh readings"
         )
-    if result.details.get("model_fits") is False:
+    if result.details.get("model_fits") is False and result.beam is None:
         lines["Model"] = "does not fit the readings: calibrate, or give a manifold, for a true position"
     if (level_db := result.details.get("constant_path_db")) is not None:
         lines["Direct path"] = (

@@ -49,7 +49,7 @@ class Air:
         self.array, self.channel, self.separate_chains = array, channel, separate_chains
         # Each chain gathers its own elements' noise, so that a unit-norm combination has the stated noise.
         self.noise_gain = array.shifters / array.chains if separate_chains else 1.0
-        self.codes: Integers = np.zeros((array.shifters // array.elements, array.elements), int)
+        self.codes: Integers = np.zeros(array.shifters, int).reshape(-1, array.codes_per_chain)
         self.digital: Complexes = array.assemble(
             self.codes[None], np.ones((1, array.chains), complex)
         ).digital[0]

@@ -11,6 +11,7 @@ from nfhil.bench.places import position_of
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.codebook.rewiring import Rewiring, formed_weights
+from nfhil.codebook.stored import StoredBeams
 from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes, Reals
 from nfhil.sim.true_array import TrueArray
@@ -69,6 +70,18 @@ class Channel:
         return float(10 * np.log10(max(best, found) / max(found, 1e-12 * best)))
 
 
+class _ChannelOfBeams(Channel):
+    """Its row holds each stored beam's field, and a perfect match is the best of those."""
+
+    @property
+    def matched_power(self) -> float:
+        return float(self.power(self.matched_weights))
+
+    @property
+    def matched_weights(self) -> Complexes:
+        return (np.arange(len(self.row)) == abs(self.row + self.constant).argmax()).astype(complex)
+
+
 def complex_noise(rng: np.random.Generator, count: int, power: float) -> Complexes:
     return rng.standard_normal(2 * count).view(complex) * math.sqrt(power / 2)
 
@@ -103,7 +116,7 @@ def draw_channel(
     amplitudes = np.append(math.sqrt(1 - share), echoes)
     amplitudes *= path_gain if fading else path_gain / abs(path_gain)
     points, array = np.vstack([position.point, images]), true_array(bench)
-    channel = Channel(
+    channel = (_ChannelOfBeams if isinstance(bench.array, StoredBeams) else Channel)(
         position,
         amplitudes @ array.field(points),
         10 ** (-simulation.snr_db / 10),

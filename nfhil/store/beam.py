@@ -252,4 +252,4 @@ def _takes(array: FrontEnd, codes: Integers, digital_count: int, gains: Integers
         else (rows, digital_count) == (1, array.chains)
     )
     highest = array.shifter.off_code - (not array.shifter.switchable)
-    return has_chains and elements == array.elements and bool(codes.max() <= highest)
+    return has_chains and elements == array.codes_per_chain and bool(codes.max() <= highest)

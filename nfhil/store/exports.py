@@ -53,7 +53,7 @@ def export_rows(path: Path, rows: list[Row]) -> None:
 
 
 def stacked_codes(records: Iterable[Record], array: FrontEnd) -> Integers:
-    none = np.zeros((0, 1, array.elements), int)
+    none = np.zeros((0, 1, array.codes_per_chain), int)
     return array.plain_codes(stack_padded([none, *(record.beam.codes for record in records)]))
 
 

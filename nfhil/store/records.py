@@ -82,7 +82,7 @@ def beam_from(fields: Event, array: FrontEnd) -> Beams:
     ):
         raise ValueError("These are no shifter states and digital weights.")
     gains = None if fields.get("gains") is None else np.array(fields["gains"], np.uint16).reshape(1, -1)
-    codes = codes.astype(np.uint16).reshape(1, -1, array.elements)
+    codes = codes.astype(np.uint16).reshape(1, -1, array.codes_per_chain)
     return array.assemble(codes, digital[None], gains, normalise=False)
 
 

@@ -50,6 +50,8 @@ class Result(Displayable):
             `power_is_estimated` if, with `measure=`, the budget left no reading for the final beam.
         warning_codes: The stable code of each of `warnings`, for a script to test.
         gain_codes: Each element's gain code, shape (N,). None if the array has no gain steps.
+        beam: On a board that only recalls stored beams, the best one's number; otherwise None. `codes` then
+            holds just that, and `weights` are 1 for that beam and 0 for each other.
 
     Example:
         >>> import nfhil
@@ -74,6 +76,7 @@ class Result(Displayable):
     details: dict[str, Any] = field(default_factory=dict, repr=False)
     warning_codes: list[str] = field(default_factory=list, repr=False)
     gain_codes: Integers | None = field(default=None, repr=False)
+    beam: int | None = field(default=None, repr=False)
     _measured: Measured | None = field(default=None, repr=False)  # only where no run folder holds them
 
     @property

@@ -11,6 +11,7 @@ from collections.abc import Generator
 import numpy as np
 
 from nfhil.codebook.beams import Beams
+from nfhil.codebook.stored import require_elements
 from nfhil.codebook.tree import ROOT, Tree, plan_layers
 from nfhil.inference.outcome import Estimate, Outcome
 from nfhil.inference.path_fit import fit_path, grid_around, grid_between
@@ -65,6 +66,7 @@ def refine(task: Task, best: Outcome, planned: int) -> Search:
 
 def tree_for(task: Task) -> Tree:
     """The designed codebook, the bench's layers, or layers worked out from the aperture and the budget."""
+    require_elements(task.array, "A layered codebook")
     if task.codebook is not None:
         return task.codebook
     if task.settings.layers:

@@ -9,6 +9,7 @@ import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
+from nfhil.codebook.stored import StoredBeams
 from nfhil.codebook.tree import Tree
 from nfhil.inference.evidence import Evidence
 from nfhil.inference.outcome import Estimate, Outcome
@@ -73,6 +74,8 @@ class Task:
         Returns:
             Complex weights of shape (N,), of norm about 1, before quantization.
         """
+        if isinstance(self.array, StoredBeams):
+            return self.array.focus(position.point).weights[0]
         return self.array.response(position.point).conj() / math.sqrt(self.array.elements)
 
 

@@ -18,6 +18,7 @@ from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Strategy, Task
 from nfhil.strategies.stages.direct_path import LEVEL, align_with_direct_path
+from nfhil.strategies.stored.searches import suited_to
 from nfhil.warning import RunWarning
 
 _CONTRACT = (
@@ -50,7 +51,7 @@ def drive(
     runner = _Runner(task, read)
     if given is not None:
         runner.start_from(*given)
-    search = strategy(task)
+    search = suited_to(task.array, strategy)(task)
     if not inspect.isgenerator(search):
         raise InputError("The strategy is not a generator: it never yields.", _CONTRACT)
     with one_thread():

@@ -11,12 +11,15 @@ import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.gerchberg_saxton import chirp_phase
+from nfhil.codebook.stored import StoredBeams
 from nfhil.inference.noise import Noise
 from nfhil.inference.outcome import Estimate
 from nfhil.inference.particles import ParticleFilter
 from nfhil.model.types import Reals
 from nfhil.strategies.protocol import Aim, Moment, State, Task, TimedReading, Tracker
 from nfhil.strategies.stages.acquisition import Acquisition, acquire
+from nfhil.strategies.stages.watchdog import Watchdog
+from nfhil.strategies.stored.step_tracker import step_tracking
 
 _STEP = (0.05, 0.75, 0.3)  # to the side: at least so many beamwidths, so many deviations, and at most
 _LOCK_BEAMWIDTHS, _UNLOCK_BEAMWIDTHS = 0.25, 0.7
@@ -34,13 +37,14 @@ _SIDES = np.array(
     [[1, 1, 0], [-1, -1, 0], [1, -1, 1], [-1, 1, -1], [1, 1, 0], [-1, -1, 0], [1, -1, -1], [-1, 1, 1]]
 )
 _RESCAN_PAUSES_S = (1.5, 8.0)
-_LEAST_GAP_S, _USUAL_WAITS = 0.35, 3
 
 
 def tracking(task: Task) -> Tracker:
+    if isinstance(task.array, StoredBeams):
+        return (yield from step_tracking(task))
     acquisition = yield from acquire(task)
     track, moment = _Track(task, acquisition), Moment(acquisition.ended_s, [])
-    watchdog = _Watchdog(acquisition.sweep, acquisition.ended_s)
+    watchdog = Watchdog(acquisition.sweep, acquisition.ended_s)
     for number in itertools.count():
         for reading in moment.readings:
             track.update(reading)
@@ -227,20 +231,3 @@ class _Rescan:
             self._pause_s = min(1.5 * self._pause_s, longest_s) if is_lasting else shortest_s
             self._due, self._next_s = self._beams.copy(), now_s + self._pause_s
         return self._due.pop() if self._due else None
-
-
-class _Watchdog:
-    """Notices a gap in the readings, whatever their usual rate."""
-
-    def __init__(self, sweep: list[TimedReading], now_s: float) -> None:
-        self._last_reading_s = now_s
-        self._usual_wait_s = float(np.median(np.diff([reading.taken_s for reading in sweep])))
-
-    def has_missed(self, moment: Moment) -> bool:
-        """Whether the wait that `moment` ends, or prolongs, is much longer than usual."""
-        waited_s = moment.now_s - self._last_reading_s
-        longest_s = _LEAST_GAP_S + _USUAL_WAITS * self._usual_wait_s
-        if moment.readings:
-            self._last_reading_s = moment.now_s
-            self._usual_wait_s += 0.1 * (min(waited_s, longest_s) - self._usual_wait_s)
-        return waited_s > longest_s

@@ -135,9 +135,15 @@ function drawCurve({ curve }) {
   stroke(view.pen, [place(curve.now_s, bottom), place(curve.now_s, top)], ORANGE, 1.5);
 }
 
-function drawPhases({ phases: { deg, columns } }) {
+function drawPhases({ phases: { deg, columns }, stored }) {
   const view = surface("phases");
   const { pen } = view;
+  if (stored) {
+    document.getElementById("on-board").textContent = `Stored beam ${stored.beam}`;
+    const place = axes(view, [stored.span[0] - 0.5, Math.max(stored.span[1], stored.span[0] + 4) + 0.5], [0, 1], []);
+    stroke(pen, [place(stored.beam, 0), place(stored.beam, 1)], BLUE, 4);
+    return;
+  }
   if (columns === deg.length) {
     const place = axes(view, [-0.5, Math.max(deg.length - 0.5, 4.5)], [-190, 190], [-180, -90, 0, 90, 180]);
     pen.fillStyle = BLUE;

@@ -12,9 +12,11 @@ import numpy as np
 
 from nfhil.bench.load import Bench, load_bench
 from nfhil.codebook.beams import Beams
+from nfhil.codebook.stored import StoredBeams
 from nfhil.files.settings import read_json
+from nfhil.inference.checks import judge
 from nfhil.inference.evidence import Evidence
-from nfhil.inference.outcome import Estimate
+from nfhil.inference.outcome import Estimate, Outcome
 from nfhil.inference.path_fit import fit_path, grid_between
 from nfhil.model.types import Complexes, Reals
 from nfhil.store import folder as folders
@@ -83,6 +85,9 @@ class RunView:
             "deg": np.angle(weights, deg=True).round().tolist(),
         }
         room = self._room(weights, state.get("estimate"))
+        if isinstance(array := self._bench.array, StoredBeams):
+            numbers = array.geometry.numbers.tolist()
+            state["stored"] = {"beam": numbers[abs(weights).argmax()], "span": [numbers[0], numbers[-1]]}
         return state | {"phases": phases, "room": room, "curve": self._curve(at)}
 
     def _result(self) -> dict[str, Any]:
@@ -124,6 +129,10 @@ class RunView:
             Beams.join([beam_from(event, array) for event in events]),
             np.array([event["power"] for event in events]),
         )
+        if isinstance(array, StoredBeams):
+            row = int(abs(beam_from(events[-1], array).weights[0]).argmax())
+            found = judge(self._bench.task(0), Outcome(array.rows([row]), None), evidence.readings()).estimate
+            return asdict(found) if found else None
         points = grid_between(array, region.low, region.high, _FIT_WEIGHTS / array.elements)
         belief = fit_path(array, evidence.readings(), points, (region.low, region.high))
         estimate = asdict(Estimate.around(belief.best.point, belief.deviation))

@@ -123,7 +123,8 @@ class Scan(Campaign):
         return nfhil.scan(self.lab.bench, at=PLACE, out="run", **places | self.options | options)
 
     def flaws(self, result):
-        lab, weights = self.lab, nfhil.load_run(result.run_dir).weights[-1]
+        """A listed beam's designed pattern is only nominal."""
+        lab, weights = self.lab, self.lab.formed(nfhil.load_run(result.run_dir).weights[-1])
         places = [(row["angle_deg"], row["range_m"]) for row in result.points]
         if sorted(places) != [(angle, far) for angle in ANGLES_DEG for far in RANGES_M]:
             return [f"the places are {places}"]
@@ -131,7 +132,7 @@ class Scan(Campaign):
         true_db = decibels((amplitudes / amplitudes[places.index(PLACE)]) ** 2)
         errors = {
             f"error of {key}": np.array([row[key] for row in result.points]) - true_db
-            for key in ("gain_db", "designed_db")
+            for key in ("gain_db", "designed_db")[: 1 if lab.array.stored else 2]
         }
         return beyond(0.5, **errors, loss_db=max(lab.loss_db(weights, PLACE), 0))
 
@@ -142,15 +143,17 @@ class ManifoldScan(Campaign):
 
     def __init__(self, lab):
         super().__init__(lab)
-        lab.give_errors()
+        self.file = "measured.csv" if lab.array.stored else "measured.npz"
+        if not lab.array.stored:
+            lab.give_errors()
 
     def start(self, **options):
         places = {"angle_deg": self.angles_deg, "range_m": PLACE[1]}
-        return nfhil.scan(
-            self.lab.bench, manifold="measured.npz", out="run", **places | self.options | options
-        )
+        return nfhil.scan(self.lab.bench, manifold=self.file, out="run", **places | self.options | options)
 
     def flaws(self, result):
+        if self.lab.array.stored:
+            return self.flaws_of_table()
         with np.load("measured.npz") as saved:
             angles_deg, rows = saved["angle_deg"].tolist(), saved["response"]
         if tuple(angles_deg) != self.angles_deg:
@@ -159,6 +162,14 @@ class ManifoldScan(Campaign):
         scales = np.linalg.norm(rows, axis=1) / np.linalg.norm(truth, axis=1)
         likeness = abs(np.vecdot(rows, truth)) / scales / np.linalg.norm(truth, axis=1) ** 2
         return beyond(0.5, loss_db=decibels(likeness**2), level_db=decibels((scales / scales[0]) ** 2))
+
+    def flaws_of_table(self):
+        table = np.loadtxt(self.file, delimiter=",", skiprows=1)
+        if tuple(table[:, 0]) != self.angles_deg:
+            return [f"the angles are {table[:, 0]}"]
+        true_db = np.array([self.lab.array.stored_db((angle, PLACE[1])) for angle in self.angles_deg])
+        errors_db = (table[:, 3:] - true_db)[true_db > true_db.max() - 15]
+        return beyond(0.5, level_db=errors_db - np.median(errors_db))
 
 
 class Experiment(Campaign):

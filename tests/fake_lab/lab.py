@@ -19,6 +19,7 @@ FREQUENCY_HZ = 28e9
 WAVELENGTH_M = 299_792_458 / FREQUENCY_HZ
 BEAM_S, READING_S, MOVE_S = 0.008, 0.004, 1.0
 PLACE = (22.0, 0.5)  # where the receiver stands until it is moved
+STORED_DEG = dict(enumerate(range(-50, 50, 3), 1))  # where each stored beam points
 NOISE = 0.03  # in each of I and Q, where one element's field at 1 m is 1 / sqrt(N)
 
 
@@ -30,6 +31,7 @@ class Array:
     feed_m: list | None = None
     chains: int = 1
     is_measured: bool = False  # its response is far from the model's, and the bench names a table of it
+    stored: str | None = None  # it only recalls beams, and the bench names a "list" or a "table" of them
     region: dict = field(default_factory=dict)
 
     @property
@@ -51,7 +53,26 @@ class Array:
             wave *= np.exp(1j * cables + (0.1 + 0.3j) * np.sin(3 * angle + ripples))
         return wave
 
+    def stored_codes(self, number):
+        """Beams are numbered from 1, and point 3 degrees apart."""
+        turns = np.angle(self.response(STORED_DEG[number], PLACE[1])) / (2 * np.pi)
+        return np.round(turns * 2**self.bits).astype(int) % 2**self.bits
+
+    def stored_db(self, place):
+        weights = np.exp(-2j * np.pi * np.array(list(map(self.stored_codes, STORED_DEG))) / 2**self.bits)
+        return 20 * np.log10(abs(weights @ self.response(*place)))
+
+    def stored_tables(self):
+        header, rows = "beam,angle_deg", list(STORED_DEG.items())
+        if self.stored == "table":
+            header = ",".join(["angle_deg", *(f"beam{number}_db" for number in STORED_DEG)])
+            rows = [[angle, *self.stored_db((angle, PLACE[1]))] for angle in np.arange(-50.5, 51, 1.5)]
+        np.savetxt("beams.csv", rows, "%g", ",", header=header, comments="")
+        return {"array": {"beams": "beams.csv", "frequency_hz": FREQUENCY_HZ}}
+
     def tables(self):
+        if self.stored:
+            return self.stored_tables()
         array = {"elements": [self.rows, self.columns], "frequency_hz": FREQUENCY_HZ, "phase_bits": self.bits}
         if self.feed_m:
             array["feed_m"] = self.feed_m
@@ -72,6 +93,8 @@ ARRAYS = {
     "one-bit surface": Array(columns=32, bits=1, feed_m=[0, 0, 0.08], region={"angle_deg": [5, 50]}),
     "hybrid": Array(chains=2),
     "manifold": Array(is_measured=True),
+    "listed beams": Array(stored="list"),
+    "measured beams": Array(stored="table"),
 }
 
 
@@ -131,13 +154,22 @@ class Lab:
         """What the board forms just now."""
         return self.weights_of(self.codes, self.digital)
 
+    def formed(self, weights):
+        """The elements' weights. nfhil's are 1 for one stored beam, and 0 for the others."""
+        if len(weights) == self.array.elements:
+            return weights
+        return self.weights_of(self.array.stored_codes(list(STORED_DEG)[abs(weights).argmax()]))
+
     def best_power(self, place=None):
         """Of the shifters' nearest states, at the best common phase."""
+        if self.array.stored:
+            return 10 ** (self.array.stored_db(place or self.place).max() / 10) / self.array.elements
         channel, states = self.channel(place), 2**self.array.bits
         turns = np.angle(channel) / (2 * np.pi) + np.linspace(0, 1 / states, 64)[:, None]
         return (abs(self.weights_of(np.round(turns * states)) @ channel) ** 2).max()
 
     def loss_db(self, weights, place=None):
+        weights = self.formed(weights)
         power = abs(self.channel(place) @ weights) ** 2 / np.vdot(weights, weights).real
         return 10 * math.log10(self.best_power(place) / power)
 
@@ -187,8 +219,14 @@ class Lab:
         self.codes = np.array(codes_by_channel)[self.channel_of_element]
         self._note_field()
 
+    def select(self, number):
+        self.latch(self.array.stored_codes(number))
+
     def form(self, weights):
-        """For `measure=`, which is given weights and no codes."""
+        """For `measure=`, which is given weights and no codes; or a stored beam's number."""
+        if self.array.stored:
+            self.select(weights)
+            return
         self._begin_beam()
         self._note_field(weights)
 
@@ -235,6 +273,11 @@ reply = "OK"
 send = "GET?"
 reply = "{{phases}}"
 """
+SELECTING = """
+[select]
+send = "RECALL {index}"
+reply = "OK"
+"""
 
 
 class TextLink:
@@ -261,6 +304,9 @@ class TextLink:
                 self.lab.latch([int(code) for code in phases.split(",")])
                 self.phases = phases
                 self.waiting += b"OK\n"
+            case ["RECALL", number]:
+                self.lab.select(int(number))
+                self.waiting += b"OK\n"
             case ["GET?"]:
                 self.waiting += f"{self.phases}\n".encode()
 
@@ -275,7 +321,7 @@ class TextLink:
 
 def profile_board(lab):
     fields = "{phases} {weights}" if lab.array.chains > 1 else "{phases}"
-    Path("board.toml").write_text(PROFILE.format(fields=fields))
+    Path("board.toml").write_text(SELECTING if lab.array.stored else PROFILE.format(fields=fields))
     lab.tables["board"] = {"profile": "board.toml", "port": "COM99"}
     lab.monkeypatch.setattr("nfhil.engine.opening.make_link", lambda *_, **__: TextLink(lab))
     return {}
@@ -285,6 +331,8 @@ def own_board(lab):
     def set_digital(weights):
         lab.digital = np.array(weights)
 
+    if lab.array.stored:
+        return {"board": SimpleNamespace(select_beam=lab.select)}
     return {"board": SimpleNamespace(set_codes=lab.latch, set_digital=set_digital)}
 
 

@@ -115,6 +115,6 @@ def test_nfhil_binary_stores_a_beam_once_and_then_selects_it():
 
 def test_each_says_where_its_facts_come_from_and_that_it_is_untried():
     names = shipped_names("firmware_profiles")
-    assert len(names) == 8
+    assert len(names) == 9
     for name in names:
         assert load_profile(name, ROOT).source.endswith(". Not tried on hardware.")

@@ -94,7 +94,7 @@ class Profile(Section):
     frame: FrameSettings = FrameSettings()
     fields: dict[str, FieldSettings] = Field(default_factory=dict)
     tables: Tables = Tables()
-    set: Annotated[Commands, Field(min_length=1)]
+    set: Commands = Field(default_factory=list)
     startup: Commands = Field(default_factory=list)
     identify: Commands = Field(default_factory=list)
     set_gains: Commands = Field(default_factory=list)
@@ -107,7 +107,9 @@ class Profile(Section):
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
-        if len({bool(self.table_size), bool(self.store), bool(self.select)}) > 1:
+        if not self.set and (self.store or not self.select):
+            raise ValueError("'set' is missing. A board that only recalls stored beams has [select] alone.")
+        if self.set and len({bool(self.table_size), bool(self.store), bool(self.select)}) > 1:
             raise ValueError("A beam table needs all of table_size, [store] and [select].")
         if self.phase.park == "off" and self.phase.off is None:
             raise ValueError('phase.park = "off" needs phase.off.')

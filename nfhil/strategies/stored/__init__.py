@@ -1,0 +1,1 @@
+"""The searches and the tracker of a board that only recalls stored beams."""
