@@ -17,6 +17,11 @@ WORDS = {
         "The level drifted by {change_db} dB during the run, so early and late readings do not compare well.",
         "Let the equipment warm up, and keep the room still.",
     ),
+    "fading": (
+        "The level is fading: under one beam it swings by {swing_db:.0f} dB within seconds, so single "
+        "readings may be off by half of that.",
+        "Keep people and things from moving near the path.",
+    ),
     "interferer": (
         "The tone wandered up to an interferer or the radio's DC offset, so some readings may be too low.",
         "Move the tone further from it.",

@@ -1,17 +1,22 @@
 """Readings from a board and a meter: set a beam, then ask."""
 
+import math
 import time
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from nfhil.acquire.beamformer import Beamformer, Pair
+from nfhil.acquire.fading import WATCH_S, fading_db
 from nfhil.acquire.freshness import SWITCHING, Response, compare_with_held, fit_response, levels_despite_lag
+from nfhil.acquire.linearity import GROUPS, wrong_slope
 from nfhil.acquire.rig import (
     BoardRig,
     Reading,
     agc_error,
+    decibels,
     no_better,
     no_signal,
     retaking,
@@ -19,15 +24,32 @@ from nfhil.acquire.rig import (
     with_retakes,
 )
 from nfhil.codebook.beams import Beams
+from nfhil.codebook.frontend import FrontEnd
+from nfhil.devices.boards.driver import scattered
+from nfhil.devices.boards.plugged_board import PluggedBoard
 from nfhil.devices.meters.driver import MeterDriver
+from nfhil.devices.settings import in_hertz
 from nfhil.errors import SignalError
+from nfhil.model.geometry import LIGHT_M_S
 from nfhil.model.types import Reals
 
 _TRIAL_BEAMS, _REPEATS = 8, 4
+_SLOW_S = 0.5  # for one reading
+_FEW_TRIAL_BEAMS, _FEW_REPEATS = 4, 3
+_REPEATS_WITHIN = 0.15  # of the step in amplitude
+_LEAST_CONTRAST_DB = 6.0  # an array gives far more, and a detector's volts, taken for dBm or watts, less
+_FREQUENCY_TOLERANCE = 0.005  # it moves an angle of 50 degrees by a third of a degree
 _CATCH_UP_S, _CATCH_UP_READINGS = 0.4, 10
+_WATCH_READINGS = 48
 _STEADY_PHASE = 0.9  # the amplitude of the mean of unit phasors
 _FOUND = "The meter follows the beam, and its readings are fresh."
 _NOT_FOUND = "Wide beams gave no clear signal, so only the final check could test the meter."
+
+
+class _Trial(NamedTuple):
+    pair: Pair | None  # None if the power did not follow it
+    strong_readings: list[Reading]
+    amplitudes: Reals  # of the wide beams
 
 
 class MeterRig(BoardRig):
@@ -35,6 +57,8 @@ class MeterRig(BoardRig):
         super().__init__(beamformer)
         self._meter, self._settle_s = meter, settle_s
         self._is_set_up = False
+        self._quickest_s = math.inf  # of its readings
+        self._fading_db = 0.0
 
     @property
     def is_ready(self) -> bool:
@@ -44,20 +68,103 @@ class MeterRig(BoardRig):
         """A signal too weak for wide beams is no error yet: a focused beam may find it."""
         beams = self._beamformer.trial_beams(_TRIAL_BEAMS)
         self._meter.adjust(map(self._play_for_meter, beams))
-        order = np.concatenate([np.arange(len(beams)), np.random.default_rng(0).permutation(len(beams))])
-        amplitudes = _amplitudes(self._extra_readings(beams[order]))
-        pair = Pair.of(beams, levels_despite_lag(amplitudes, order))
-        readings = self._switch(pair)
-        if self._follows(pair, readings):
-            self.pair = pair
-        elif np.ptp(amplitudes) == 0:
-            raise no_signal()
-        self._judge_phase(
-            [reading for reading, is_strong in zip(readings, SWITCHING, strict=True) if is_strong]
-        )
+        if self._has_retuned(self._beamformer.array):
+            self._meter.adjust(map(self._play_for_meter, beams))
+        first = self._extra_readings(beams[0])
+        found = self._briefly() if self._is_slow else None
+        self.pair, strong_readings, amplitudes = found or self._thoroughly(beams, first)
+        if self.pair is not None:
+            self._require_linear(self.pair.strong, amplitudes)
+        self._judge_phase(strong_readings)
         self.hears_signal = self.pair is not None
         self._note("signal", {"words": _FOUND if self.pair else _NOT_FOUND})
         self._is_set_up = True
+
+    @property
+    def _is_slow(self) -> bool:
+        return _SLOW_S < self._quickest_s < math.inf
+
+    def _thoroughly(self, beams: Beams, first: list[Reading]) -> _Trial:
+        order = np.concatenate([np.arange(len(beams)), np.random.default_rng(0).permutation(len(beams))])
+        self._tell_time(
+            "The first readings did not repeat, so the set-up goes on", len(order) + len(SWITCHING)
+        )
+        amplitudes = _amplitudes(first + self._extra_readings(beams[order[1:]]))
+        pair = Pair.of(beams, levels_despite_lag(amplitudes, order))
+        readings = self._switch(pair)
+        follows = self._follows(pair, readings)
+        if not follows and np.ptp(amplitudes) == 0:
+            raise no_signal()
+        strong_readings = [
+            reading for reading, is_strong in zip(readings, SWITCHING, strict=True) if is_strong
+        ]
+        return _Trial(pair if follows else None, strong_readings, amplitudes)
+
+    def _briefly(self) -> _Trial | None:
+        """For a slow meter. None unless a strong and a weak beam read the same again, after other beams.
+
+        That shows a stale meter before a long search. The final check still makes the whole test.
+        """
+        beams = self._beamformer.trial_beams(_FEW_TRIAL_BEAMS)
+        again = np.array([1, 0, 1, 1, 1] if self._meter.is_coherent else [1, 0, 1])
+        self._note("notice", {"words": self._forecast(len(beams) + len(again) + _FEW_REPEATS)})
+        first = self._extra_readings(beams)
+        amplitudes = _amplitudes(first)
+        pair = Pair.of(beams, amplitudes)
+        readings = self._extra_readings(Beams.join([pair.weak, pair.strong])[again])
+        errors = _amplitudes(readings) - np.where(again, amplitudes.max(), amplitudes.min())
+        if not abs(errors).max() < _REPEATS_WITHIN * np.ptp(amplitudes):
+            return None
+        return _Trial(pair, [first[amplitudes.argmax()], readings[0], *readings[2:]], amplitudes)
+
+    def _forecast(self, setup_readings: int) -> str:
+        each_s, check_readings = self._quickest_s, len(SWITCHING) + 2 * _FEW_REPEATS
+        return (
+            f"The meter takes {each_s:.1f} s for a reading. The set-up will take about "
+            f"{_duration(setup_readings * each_s)}, every 30 measurements {_duration(30 * each_s)}, and the "
+            f"final check {_duration(check_readings * each_s)}."
+        )
+
+    def _tell_time(self, what: str, readings: int) -> None:
+        if self._is_slow:
+            self._note("notice", {"words": f"{what} for about {_duration(readings * self._quickest_s)}."})
+
+    def _require_linear(self, strong: Beams, amplitudes: Reals) -> None:
+        """Little contrast may be due to a direct path or to noise, or else to a wrong unit."""
+        array = self._beamformer.array
+        contrast_db = decibels(amplitudes.max() ** 2) - decibels(amplitudes.min() ** 2)
+        is_small = contrast_db < _LEAST_CONTRAST_DB
+        has_own_slope = self._meter.has_own_slope and not self._is_slow
+        if self._is_set_up or array.elements < GROUPS or not (is_small or has_own_slope):
+            return
+
+        def read(beams: Beams) -> Reals:
+            self._tell_time("The beams read nearly alike, so the meter's unit is tested", len(beams))
+            return _amplitudes(self._extra_readings(beams)) ** 2
+
+        # With good contrast only the sign matters: a detector's floor bends its slope, and does no harm.
+        if (slope := wrong_slope(array, strong, read)) is not None and (is_small or slope < 0):
+            raise _wrong_unit(slope, contrast_db if is_small else None)
+
+    def _has_retuned(self, array: FrontEnd) -> bool:
+        """A Phaser's source runs freely. If the meter hears nothing, it is sought over its whole band."""
+        tuner = self._board.tuner if isinstance(self._board, PluggedBoard) else None
+        if tuner is None or self._meter.hears_signal():
+            return False
+        band = " to ".join(map(in_hertz, tuner.band_hz))
+        self._note("notice", {"words": f"No tone is at array.frequency_hz, so it is sought from {band}."})
+        self._play_for_meter(scattered(array))
+        source_hz, stated_hz = self._meter.find_source(tuner), LIGHT_M_S / array.geometry.wavelength_m
+        tuner.tune(source_hz or stated_hz)
+        if source_hz is None:
+            return False
+        if abs(source_hz / stated_hz - 1) > _FREQUENCY_TOLERANCE:
+            raise SignalError(
+                f"The source is at {source_hz / 1e9:.3f} GHz, and not at {in_hertz(stated_hz)}.",
+                f"Set array.frequency_hz = {source_hz / 1e9:.3f}e9.",
+            )
+        self._note("notice", {"words": f"The source is at {source_hz / 1e9:.3f} GHz, which is near enough."})
+        return True
 
     def _play_for_meter(self, beam: Beams) -> None:
         self._setup_readings += 1
@@ -73,6 +180,7 @@ class MeterRig(BoardRig):
 
     def _measure(self) -> Reading:
         asked_s, measured = time.perf_counter(), self._meter.measure()
+        self._quickest_s = min(self._quickest_s, time.perf_counter() - asked_s + self._settle_s)
         taken_s = since_1970((asked_s + time.perf_counter()) / 2)
         return Reading(measured.power, clipped=measured.clipped, taken_s=taken_s, field=measured.field)
 
@@ -96,11 +204,28 @@ class MeterRig(BoardRig):
                 yield unproven.pop()
 
     def repeat(self, beam: Beams) -> list[Reading]:
-        self._setup_readings += _REPEATS
+        count = _FEW_REPEATS if self._is_slow else _REPEATS
+        self._setup_readings += count
         self._play(beam)
-        readings = [self._measure() for _ in range(_REPEATS)]
+        readings = [self._measure() for _ in range(count)]
         self._beamformer.require_holding(beam)
         return readings
+
+    @property
+    def fading_db(self) -> float:
+        return self._fading_db
+
+    def look_for_fading(self, strong: Beams, *, has_moved: bool) -> None:
+        """A meter must be quick to tell fading from a drift."""
+        if self._fading_db or not has_moved or self._quickest_s > WATCH_S / _WATCH_READINGS * 2:
+            return
+        self._setup_readings += _WATCH_READINGS
+        retaking(partial(self._play, strong), self._note)
+        powers = []
+        for _ in range(_WATCH_READINGS):
+            powers.append(self._measure().power)
+            time.sleep(max(WATCH_S / _WATCH_READINGS - self._quickest_s, 0))
+        self._fading_db = fading_db(np.array(powers))
 
     def _extra_readings(self, beams: Beams) -> list[Reading]:
         """Taken just as a search's are, so that they share its faults."""
@@ -169,3 +294,18 @@ def _stale(share: float) -> SignalError:
         "Trigger a fresh reading each time and wait for it, turn averaging off, and discard buffered "
         "samples. If it is the board that settles late, give meter.settle_s.",
     )
+
+
+def _wrong_unit(slope: float, contrast_db: float | None) -> SignalError:
+    cause = f"The meter's readings change by about {slope:+.2g} dB for each true decibel."
+    if contrast_db is not None:
+        cause = f"The contrast between beams is {contrast_db:.1f} dB, far too small for this array. {cause}"
+    return SignalError(
+        cause,
+        'Check the meter\'s unit, and that it is not saturated. A log detector needs unit = "db" in its '
+        "profile's reply, with its slope and its sign as per_db. read_power() must return linear power.",
+    )
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"

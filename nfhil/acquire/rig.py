@@ -142,6 +142,15 @@ class Rig(ABC):
         """Raise unless the power follows a switch between `best` and one of the weak beams, in time."""
         return
 
+    @property
+    def fading_db(self) -> float:
+        """How far the level has been seen to swing under one beam, from its lowest to its highest."""
+        return 0.0
+
+    def look_for_fading(self, strong: Beams, *, has_moved: bool) -> None:
+        """It takes a while, so it is done only if a beam's level `has_moved`, or has seemed unsteady."""
+        return
+
     def require_fixed_gain(self, strong: Beams) -> None:
         """Raise if automatic gain control is on. It takes a while, so a run asks only if the level moved."""
         return

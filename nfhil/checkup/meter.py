@@ -9,6 +9,7 @@ from nfhil.devices.meters.driver import MeterDriver
 from nfhil.errors import SignalError
 
 STEPS = ("meter", "reading time", "power follows the beam", "fresh readings", "phase")
+_PLAINLY_SLOW_S = 1.0
 
 
 def check_meter(meter: MeterDriver, findings: Findings) -> float:
@@ -18,6 +19,8 @@ def check_meter(meter: MeterDriver, findings: Findings) -> float:
     for _ in range(3):
         asked_s, _ = time.perf_counter(), meter.measure()
         times_s.append(time.perf_counter() - asked_s)
+        if times_s[-1] > _PLAINLY_SLOW_S:
+            break
     findings.add(f"{1000 * statistics.median(times_s):.1f} ms for one reading.")
     return statistics.median(times_s)
 

@@ -3,11 +3,13 @@
 import time
 
 from nfhil.acquire.rig import decibels, no_signal
+from nfhil.acquire.stream.finder import LONG_BURST_S
 from nfhil.acquire.stream.stream_rig import StreamRig
 from nfhil.checkup.findings import Findings
 from nfhil.checkup.loop import Cost
 from nfhil.devices.radio.receiver import Receiver
 from nfhil.errors import SignalError
+from nfhil.warning import WORDS
 
 STEPS = ("radio", "sample rate", "power follows the beam", "signal", "delay", "fixed gain")
 _RATE_WATCH_S = 2.4
@@ -26,6 +28,11 @@ def check_radio(receiver: Receiver, opened_s: float, findings: Findings) -> None
     elif status.slips > 1:
         lost = f"It overflows, and has lost up to {1000 * max(status.slips_s):.0f} ms at a time."
         findings.add(f"{rate} {lost}", "warning", "That slows each reading. Lower the rate, or the load.")
+    elif status.is_indexed and status.burst_s > LONG_BURST_S:
+        lumps = (
+            f"They come in lumps of {1000 * status.burst_s:.0f} ms, and each step of a search waits for one."
+        )
+        findings.add(f"{rate} {lumps}", "warning", "Ask for smaller buffers: on an RTL-SDR, bufflen=16384.")
     else:
         findings.add(rate)
 
@@ -51,6 +58,11 @@ def check_signal(rig: StreamRig, round_trip_s: float, findings: Findings) -> Cos
         f"Samples show a new beam {1000 * timing.guard_s:.1f} ms after its acknowledgement, at most."
     )
     rig.require_fixed_gain(rig.pair.strong)
-    findings.add("The level holds after a change of beam.")
+    rig.look_for_fading(rig.pair.strong, has_moved=False)
+    if rig.fading_db:
+        cause, remedy = WORDS["fading"]
+        findings.add(cause.format(swing_db=rig.fading_db), "warning", remedy)
+    else:
+        findings.add("The level holds after a change of beam.")
     used = rig.timekeeper.timing
     return Cost(round_trip_s + used.guard_s + rig.signal.window_s - used.earliest_s, max(used.earliest_s, 0))

@@ -156,6 +156,13 @@ class Positioner(Protocol):
         """
 
 
+class Tuner(NamedTuple):
+    """A board's mixer, for a source that may lie anywhere in a band."""
+
+    tune: Callable[[float], None]  # brings this frequency, in hertz, to the meter
+    band_hz: tuple[float, float]
+
+
 class InvalidReading(Exception):
     """A reading cannot be trusted to belong to its beam, so it must be taken again.
 

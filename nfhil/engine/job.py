@@ -72,6 +72,7 @@ class Job(ABC, Generic[Finished]):
 
     def run(self, equipment: Equipment, observer: Observer | None) -> Finished:
         self.equipment, self._observer, ledger = equipment, observer, self.ledger
+        ledger.tell = self.announce
         # The folder outlasts the devices, so that it records how they were left.
         with interruptible(), ExitStack() as folder:
             with ExitStack() as devices:

@@ -75,6 +75,7 @@ class Ledger:
         self.baseline: Reference | None = None
         self.count = 0  # of the readings that count so far
         self.board_identity = ""
+        self.tell: Callable[[str], None] = lambda words: None  # shows the user a notice at once
         self.has_joined = False  # whether the bench has been found to work since the run last stopped
         self._array, self._chooses_references = array, chooses_references
         self._segments = [Segment(0)]
@@ -89,6 +90,8 @@ class Ledger:
             return
         self.journal.write(kind, fields)
         self._apply(kind, fields)
+        if kind == "notice":
+            self.tell(fields["words"])
 
     def warn(self, warning: RunWarning) -> None:
         self.note("warning", warning.to_json())
@@ -308,13 +311,16 @@ class Ledger:
         pairs = [(replace(now, spread=spread), was) for now, (_, was) in zip(levels, references, strict=True)]
         when = "when the radio restarted" if self.has_joined else "since the run stopped"
         change_db = 0.0
-        if any(now.change_db(was.power, _RESCALED_FROM_DB) for now, was in pairs):
+        has_moved = any(now.change_db(was.power, _RESCALED_FROM_DB) for now, was in pairs)
+        fading_db = self._fading_db(references[-1].beam, has_moved)
+        if any(now.change_db(was.power, _RESCALED_FROM_DB + fading_db) for now, was in pairs):
             changes_db = [decibels(now.power) - decibels(was.power) for now, was in pairs]
             change_db = changes_db[0]
             if change_db < -_LOST_SIGNAL_DB and not self.rig.hears_signal:
                 raise no_signal()
             differ = any(
-                now.change_db(was.power * 10 ** (change_db / 10), _AGREEMENT_DB) for now, was in pairs
+                now.change_db(was.power * 10 ** (change_db / 10), _AGREEMENT_DB + 2 * fading_db)
+                for now, was in pairs
             )
             # Cached timing that is wrong could pass for a new gain.
             if differ or self._segments[-1].cached_timing or self._has_new_strongest(levels[-1]):
@@ -373,16 +379,26 @@ class Ledger:
         if baseline and (excess_db := compared[0][0].change_db(level.power, _OUTDONE_DB)) > 0:
             self.warn(RunWarning("missed-receiver", excess_db=excess_db))
         compared += [(level, earlier_power)] if earlier_power else []
-        if any(now.change_db(before, _RESCALED_FROM_DB) for now, before in compared):
+        has_moved = any(now.change_db(before, _RESCALED_FROM_DB) for now, before in compared)
+        fading_db = self._fading_db(best, has_moved)
+        if has_moved and not fading_db:
             self.rig.require_fixed_gain(best)
-        if earlier_power and (change_db := level.change_db(earlier_power, _LOST_BEAM_DB)) < 0:
+        if earlier_power and (change_db := level.change_db(earlier_power, _LOST_BEAM_DB + fading_db)) < 0:
             raise SignalError(
                 f"The best beam now reads {-change_db:.0f} dB less than it did in the search.",
                 f"Something moved or interfered. {_KEEP_STILL}",
             )
-        if drift_db := next(filter(None, (now.change_db(before) for now, before in compared)), None):
+        changes_db = (now.change_db(before, _AGREEMENT_DB + 2 * fading_db) for now, before in compared)
+        if drift_db := next(filter(None, changes_db), None):
             self.warn(RunWarning("drift", change_db=f"{drift_db:+.1f}"))
         return level
+
+    def _fading_db(self, strong: Beams, has_moved: bool) -> float:
+        """By this much, two readings of one beam may differ for no other reason."""
+        self.rig.look_for_fading(strong, has_moved=has_moved)
+        if self.rig.fading_db:
+            self.warn(RunWarning("fading", swing_db=self.rig.fading_db))
+        return self.rig.fading_db
 
     @property
     def verified_count(self) -> int:

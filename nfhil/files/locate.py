@@ -2,6 +2,9 @@
 
 import difflib
 import os
+import re
+import shlex
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -56,3 +59,11 @@ def nearest(name: str, valid: Iterable[str]) -> str:
     close = [choice for choice in choices if choice.startswith(name.lower() + "_")]
     close = close or difflib.get_close_matches(name.lower(), choices, n=1, cutoff=0.55)
     return f"Did you mean '{close[0]}'? " if close else ""
+
+
+def in_command(path: object) -> str:
+    """Quoted where this system's shell needs it, so that a command that is printed can be pasted."""
+    text = str(path)
+    if sys.platform != "win32":
+        return shlex.quote(text)
+    return text if re.fullmatch(r"[\w.:/\\-]+", text) else f'"{text}"'

@@ -12,13 +12,14 @@ from nfhil.files.locate import nearest
 
 _DRIFT_DB_PER_S = -4.0
 _MOST_DRIFT_DB = -3.5
+_FADING_PERIODS_S = (0.83, 1.6)
 
 
 class Faults:
     """Each fault strikes once the board has been sent that many beams, or when it is injected."""
 
-    def __init__(self, schedule: Mapping[FaultName, list[int]]) -> None:
-        self.schedule = schedule
+    def __init__(self, schedule: Mapping[FaultName, list[int]], fading_db: float = 0.0) -> None:
+        self.schedule, self._fading_db = schedule, fading_db
         self._due: Counter[str] = Counter()
         self.struck: set[str] = set()  # those that a device has acted on
         self.beams = -1
@@ -57,8 +58,10 @@ class Faults:
         return is_due
 
     def signal_level(self, moment_s: float) -> float:
-        """The transmitter's amplitude: 1, unless it drifts or has failed."""
+        """The transmitter's amplitude: 1, unless it drifts, fades or has failed."""
         if self.holds("drift"):
             self._drift_from_s = min(self._drift_from_s, moment_s)
         drift_db = max(_DRIFT_DB_PER_S * max(moment_s - self._drift_from_s, 0), _MOST_DRIFT_DB)
-        return 0.0 if self.holds("no-signal") else 10 ** (drift_db / 20)
+        swings = [math.sin(2 * math.pi * moment_s / period_s) for period_s in _FADING_PERIODS_S]
+        fading_db = self._fading_db * sum(swings) / len(swings)
+        return 0.0 if self.holds("no-signal") else 10 ** ((drift_db + fading_db) / 20)

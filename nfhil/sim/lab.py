@@ -51,7 +51,7 @@ class VirtualLab:
     def __init__(self, bench: Bench, channel: Channel, seed: int, host: str = LOOPBACK) -> None:
         self._bench, self._host, self._noise = bench, host, noise_source(seed)
         self._simulation = bench.settings.simulation
-        self.faults = Faults(self._simulation.faults)
+        self.faults = Faults(self._simulation.faults, self._simulation.habits.fading_db)
         self.air = Air(bench.array, channel, separate_chains=bench.route == "combine")
         self.meter: VirtualMeter | VirtualPluto | None = None
         self._phaser: VirtualPhaser | None = None

@@ -14,6 +14,7 @@ from nfhil.bench.load import Bench
 from nfhil.bench.save import save_bench
 from nfhil.errors import InputError
 from nfhil.files.atomic import unwritable, write_json
+from nfhil.files.locate import in_command
 from nfhil.files.settings import read_json, validate
 from nfhil.plugins import names_code
 from nfhil.store.plan import Plan
@@ -36,7 +37,9 @@ def make(folder: Path) -> None:
 
 def require_unused(folder: Path) -> None:
     if not is_unused(folder):
-        resume = f", or finish that run with `--resume {folder}`" if (folder / PLAN).exists() else ""
+        resume = (
+            f", or finish that run with `--resume {in_command(folder)}`" if (folder / PLAN).exists() else ""
+        )
         raise InputError(
             f"{folder} exists, and a run never overwrites anything.", f"Name a new folder{resume}."
         )
@@ -102,4 +105,4 @@ def resume_command(folder: Path, bench: Bench, plan: Plan) -> str | None:
     for table in ("board", "meter", "positioner"):
         names[table] = getattr(getattr(bench.settings, table), "driver", None) or ""
     options = "".join(f" --{option} {name}" for option, name in names.items() if names_code(name))
-    return f"nfhil {plan.command} --resume {folder}{options}"
+    return f"nfhil {plan.command} --resume {in_command(folder)}{options}"

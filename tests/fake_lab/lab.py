@@ -14,6 +14,7 @@ import numpy as np
 import tomli_w
 
 from nfhil.devices.interfaces import Blocks, InvalidReading, Span, StreamStatus
+from nfhil.engine import opening
 
 FREQUENCY_HZ = 28e9
 WAVELENGTH_M = 299_792_458 / FREQUENCY_HZ
@@ -384,6 +385,38 @@ class MirroredMeter(PowerMeter):
         return self.sample().conjugate()
 
 
+DETECTOR = """
+identify = "ID?"
+fetch = "READ?"
+overload = { send = "OVER?" }
+reply = { unit = "db", per_db = -0.025 }
+"""
+
+
+class DetectorLink(TextLink):
+    """The firmware behind `DETECTOR`."""
+
+    def __init__(self, lab):
+        self.name, self.lab, self.meter, self.waiting = str(Path("adc").absolute()), lab, PowerMeter(lab), b""
+        lab.opened.append("meter")
+
+    def write(self, data):
+        answers = {b"ID?\n": "AD8318", b"OVER?\n": int(self.meter.has_clipped)}
+        if data == b"READ?\n":
+            answers[data] = round(1.2 - 0.25 * math.log10(self.meter.read_power()), 4)
+        self.waiting += f"{answers[data]}\n".encode()
+
+
+def log_detector(lab):
+    def make_link(table, *arguments, for_others=opening.make_link, **options):
+        return DetectorLink(lab) if table == "meter" else for_others(table, *arguments, **options)
+
+    Path("detector.toml").write_text(DETECTOR)
+    lab.tables["meter"] = {"profile": "detector.toml", "port": "COM98"}
+    lab.monkeypatch.setattr(opening, "make_link", make_link)
+    return {}
+
+
 class Radio:
     """A stream of IQ samples with a tone, which come `lab.delay_s` late."""
 
@@ -450,5 +483,6 @@ READERS = {
     "power meter": lambda lab: {"meter": PowerMeter(lab)},
     "coherent meter": lambda lab: {"meter": CoherentMeter(lab)},
     "mirrored coherent meter": lambda lab: {"meter": MirroredMeter(lab)},
+    "log detector": log_detector,
     "measure=": function,
 }

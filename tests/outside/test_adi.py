@@ -186,3 +186,19 @@ def test_a_gain_that_only_the_owners_band_allows_comes_back(libiio, owners_hz, g
 def test_a_setting_that_a_driver_does_not_take_is_refused(libiio):
     with pytest.raises(nfhil.InputError, match=r"meter\.parameter would have no effect"):
         nfhil.train(write_bench(meter=PLUTO | {"parameter": "S21"}), simulate=True)
+
+
+@pytest.mark.parametrize("source_hz", [10.013e9, 10.6917e9])
+def test_a_phasers_source_is_found_anywhere_in_its_band(libiio, source_hz, monkeypatch):
+    monkeypatch.setattr("nfhil.devices.boards.drivers.phaser._LOCK_S", 0)
+    with served(phaser_bench(habits={"source_hz": source_hz})):
+        assert f"array.frequency_hz = {source_hz / 1e9:.3f}e9" in " ".join(
+            cli("check", "served.toml").output.split()
+        )
+
+
+def test_a_phaser_follows_a_source_that_has_drifted_a_little(libiio, monkeypatch):
+    monkeypatch.setattr("nfhil.devices.boards.drivers.phaser._LOCK_S", 0)
+    with served(phaser_bench(habits={"source_hz": 10.28e9})) as lab:
+        nfhil.train("served.toml")
+        assert lab.loss_db() < 0.5

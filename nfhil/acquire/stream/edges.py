@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from nfhil.model.types import Integers, Reals
 
 _SETTLED = 0.02  # of the step in amplitude
+_MOST_FADING = 0.15
 _LEAST_CONTRAST = 1.02
 _FEWEST_EDGES = 3
 
@@ -99,6 +100,9 @@ def find_edges(trace: Trace) -> Edges | None:
     if not is_clear or levels[::2].min() - levels[1::2].max() < 0.5 * (high - low):
         return None
     limits = np.maximum(4 * spreads, _SETTLED * (high - low))
+    # Fading moves a level within a turn, but by less than from one turn to the next.
+    fading = np.array([abs(np.diff(levels[side::2])).max() for side in (0, 1)])
+    limits = np.maximum(limits, np.minimum(fading, _MOST_FADING * (high - low)))
     round_trips = acknowledged[1:] - trace.released[:-1]
     seen = []
     for beam in range(1, len(levels)):

@@ -8,17 +8,23 @@ from dataclasses import replace
 import numpy as np
 
 from nfhil.acquire.beamformer import Beamformer, Pair
+from nfhil.acquire.fading import WATCH_S, fading_db
 from nfhil.acquire.rig import agc_error
-from nfhil.acquire.stream.agc import has_agc_droop
+from nfhil.acquire.stream.agc import has_agc_between_packets, has_agc_droop, has_dc_transients, may_have_agc
 from nfhil.acquire.stream.bands import powers_in, ranked_candidates, spectrum_parts
 from nfhil.acquire.stream.bursts import longest_period
 from nfhil.acquire.stream.survey import Survey, survey
-from nfhil.acquire.stream.switching import Effort, Switcher
+from nfhil.acquire.stream.switching import Effort, Recording, Switcher
 from nfhil.codebook.beams import Beams
 from nfhil.devices.interfaces import Stream
 from nfhil.devices.radio.settings import ReceiverSettings
+from nfhil.errors import SignalError
+from nfhil.model.types import Reals
 
 QUICK, THOROUGH = Effort(dwell_s=0.03, horizon_s=0.3), Effort(dwell_s=0.12, horizon_s=2.0, block_scale=4)
+BY_INDEX = replace(QUICK, outlasts_bursts=False)
+LONG_BURST_S = 0.04  # from here on, beams that outlast the bursts make the set-up several times as long
+_STEADY_DB = 0.5
 _SWEEP_DWELL_SHARE = 0.3
 _HORIZON_MARGIN_S = 0.08
 _AGC_DWELL_S = 0.35
@@ -33,6 +39,9 @@ class SignalFinder:
         self.switcher = Switcher(beamformer, stream, settings)
         self.pair: Pair | None = None
         self.effort = QUICK  # what it took last time
+        self.fading_db = 0.0  # the most that the level has been seen to swing under one beam
+        self.is_steady = True  # whether each turn of a strong beam has read as the others did
+        self._found: Survey | None = None  # by the last switching that showed
         self._unseen_since_s = -math.inf
         self._gain_tested_at: int | None = None  # the count of beams when it last proved to be fixed
 
@@ -60,10 +69,17 @@ class SignalFinder:
         recording = self.switcher.record(
             beams, replace(effort, horizon_s=effort.horizon_s + extra_s), dwell_share
         )
-        # A slow average in a flowgraph droops too, so it takes a longer test to name AGC.
-        if self._gain_tested_at is None and has_agc_droop(recording):
+        status = self._stream.status()
+        found = survey(recording, self._settings, status)
+        if found is None:
+            _require_off_dc(recording)
+        elif not effort.outlasts_bursts and found.timing.guard_s - found.timing.earliest_s > status.burst_s:
+            found = None  # its edges scatter with the bursts, and so few will not have shown their extremes
+        else:
+            self._found = found
+            self.is_steady &= _scatter_db(recording, found) < _STEADY_DB
+        if self._gain_tested_at is None and may_have_agc(recording, found):
             self.require_fixed_gain(pair, effort.horizon_s)
-        found = survey(recording, self._settings, self._stream.status())
         if extra_s and found is not None and found.timing.earliest_s > effort.horizon_s:
             found = None
         self._unseen_since_s = began_s if found is None else -math.inf
@@ -82,11 +98,37 @@ class SignalFinder:
         if self._gain_tested_at == self.switcher.beams_played:
             return
         effort = Effort(max(_AGC_DWELL_S, self.effort.dwell_s), horizon_s)
-        if has_agc_droop(self.switcher.record(Beams.join([*pair, *pair, pair.strong]), effort)):
+        recording = self.switcher.record(Beams.join([*pair, *pair, pair.strong]), effort)
+        found = survey(recording, self._settings, self._stream.status())
+        if found is None:
+            _require_off_dc(recording)
+        if has_agc_between_packets(recording, found):
+            raise agc_error()
+        # Fading can keep step with a few changes of beam by chance, but it goes on under one beam.
+        if has_agc_droop(recording) and has_agc_droop(recording, self.fading_db or self.watch(pair.strong)):
             raise agc_error()
         self._gain_tested_at = self.switcher.beams_played
 
+    def watch(self, beam: Beams) -> float:
+        """Hold a beam, and give `fading_db`."""
+        found = self._found
+        skipped_s = found.timing.guard_s if found else QUICK.horizon_s
+        recording = self.switcher.record(beam, Effort(WATCH_S + skipped_s, 0, self.effort.block_scale))
+        bins = np.ones(recording.spectra.shape[1], bool)
+        if found and len(found.signal.band.bins) == len(bins):
+            bins = found.signal.band.bins
+        powers = powers_in(recording.spectra, bins)[
+            round((skipped_s + recording.lead_s) / recording.step_s) :
+        ]
+        if found and found.signal.bursts.gap_s:
+            powers = _packet_levels(powers, round(found.signal.window_s / recording.step_s))
+        self.fading_db = max(self.fading_db, fading_db(powers))
+        return self.fading_db
+
     def _efforts(self) -> Iterator[Effort]:
+        status = self._stream.status()
+        if status.is_indexed and status.burst_s > LONG_BURST_S:
+            yield BY_INDEX
         yield QUICK
         time.sleep(THOROUGH.horizon_s - QUICK.horizon_s)  # the beams so far may still be on their way
         yield THOROUGH
@@ -111,8 +153,33 @@ class SignalFinder:
         )
         yield Pair.of(beams, best.levels), horizon_s
         other = next((fit for fit in fits if fit.levels.argmax() != best.levels.argmax()), best)
-        if effort is QUICK:
+        if effort in (BY_INDEX, QUICK):
             yield (
                 Pair.of(beams, (other if other.clarity > best.clarity / 4 else best).levels),
                 effort.horizon_s,
             )
+
+
+def _require_off_dc(recording: Recording) -> None:
+    if has_dc_transients(recording):
+        raise SignalError(
+            "The tone is at DC (0 Hz), where the radio's DC correction takes it out: each change of beam "
+            "gives only a brief pulse.",
+            "Tune the radio off the tone, by about an eighth of the sample rate.",
+        )
+
+
+def _scatter_db(recording: Recording, found: Survey) -> float:
+    """Between the turns of the strong beam."""
+    trace = recording.trace(powers_in(recording.spectra, found.signal.band.bins))
+    turns = trace.dwells(found.delay_in(recording), 0, 0.8)[::2]
+    share = 0.98 if found.signal.bursts.gap_s else 0.5
+    levels = np.maximum([np.quantile(trace.amplitudes[turn], share) for turn in turns], 1e-150)
+    return float(np.ptp(20 * np.log10(levels)))
+
+
+def _packet_levels(powers: Reals, steps: int) -> Reals:
+    """The strongest power within so many steps of each."""
+    return np.lib.stride_tricks.sliding_window_view(np.nan_to_num(powers), min(steps, len(powers))).max(
+        axis=1
+    )

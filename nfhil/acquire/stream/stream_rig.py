@@ -27,6 +27,7 @@ from nfhil.warning import RunWarning
 _REPEATS = 6
 _OVERDUE_S = 0.5
 _MAX_WIRE_OVERLAP_S = 0.003  # of a command's time on the wire, this much may overlap the window before
+_BURST_JITTER = 0.04  # of the pause between bursts, which alone can prove that a window ended in time
 _LEAST_HOLD_MARGIN_S, _MAX_HOLD_MARGIN_S, _MARGIN_DECAY = 0.0005, 0.1, 0.99
 
 
@@ -128,6 +129,7 @@ class StreamRig(BoardRig):
             margin_s = (
                 self._hold_margin_s + status.item_s + status.lateness_s + self.timekeeper.routine_slip_s / 2
             )
+            margin_s += _BURST_JITTER * status.burst_s
             waiting.append(_Shot(beam, start_s, start_s + self.signal.window_s + margin_s - least_lag_s))
             while len(waiting) > 1 and (reading := self._collect_if_due(waiting[0])):
                 waiting.popleft()
@@ -155,7 +157,7 @@ class StreamRig(BoardRig):
     def _collect_if_due(self, shot: _Shot) -> Reading | None:
         window_s = self.signal.window_s
         late_s = time.perf_counter() - shot.start_s - window_s
-        if late_s > _OVERDUE_S:
+        if late_s > _OVERDUE_S + self._stream.status().burst_s:
             return self._collect(shot)
         span = self._stream.span_if_complete(shot.start_s, window_s, shot.end_by_s) if late_s > 0 else None
         return None if span is None else self._reading(shot, span)
@@ -215,6 +217,16 @@ class StreamRig(BoardRig):
                 f"The tone jumped from {kilohertz(followed_hz)} to {kilohertz(tones_hz[0])} during the run.",
                 "Let the transmitter warm up, or lock it and the radio to one reference.",
             )
+
+    @property
+    def fading_db(self) -> float:
+        return self.timekeeper.finder.fading_db
+
+    def look_for_fading(self, strong: Beams, *, has_moved: bool) -> None:
+        finder = self.timekeeper.finder
+        if not finder.fading_db and (has_moved or not finder.is_steady):
+            finder.is_steady = True
+            retaking(partial(finder.watch, strong), self._note)
 
     def require_fixed_gain(self, strong: Beams) -> None:
         pair = self.pair

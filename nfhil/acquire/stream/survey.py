@@ -45,6 +45,10 @@ class Survey:
     signal: Signal
     timing: Timing
 
+    def delay_in(self, recording: Recording) -> int:
+        """The steps from each acknowledgement until its beam is sure to show."""
+        return round((self.timing.guard_s + recording.lead_s) / recording.step_s)
+
 
 def survey(recording: Recording, settings: ReceiverSettings, status: StreamStatus) -> Survey | None:
     """None if no part of the stream followed the beams."""

@@ -29,6 +29,7 @@ class Effort:
     dwell_s: float  # the shortest time that a beam is held
     horizon_s: float  # the longest delay that is looked for
     block_scale: int = 1  # longer blocks find a weaker tone, or one nearer to an interferer
+    outlasts_bursts: bool = True  # a simulated source changes a whole burst at once, while a radio does not
 
 
 @dataclass(frozen=True)
@@ -73,15 +74,17 @@ class Switcher:
         """Raises `InvalidReading` if a device fails meanwhile. The beams must share their digital weights."""
         stream, board, status = self._stream, self._beamformer.board, self._stream.status()
         blocking, step_s = self.blocking(effort.block_scale)
-        dwell_s = max(dwell_share * max(effort.dwell_s, 12 * step_s), (1 + 2 * dwell_share) * status.burst_s)
+        dwell_s = dwell_share * max(effort.dwell_s, 12 * step_s)
+        if effort.outlasts_bursts:
+            dwell_s = max(dwell_s, (1 + 2 * dwell_share) * status.burst_s)
         digital = self._beamformer.combining_weights(beams)
         spectra: list[Reals] = []
         lateness_s: list[Reals] = []
         latches: list[Latch] = []
-        faults, start_s = 0, 0.0
+        faults, start_s, hindsight_s = 0, 0.0, _HINDSIGHT_S + status.burst_s
         # Each recording has its own dwell times, so that a late one is not taken for the next.
         self._recordings += 1
-        dwells = np.roll(_DWELLS, 3 * self._recordings)
+        dwells = np.roll(_DWELLS, 3 * self._recordings) if len(beams) > 1 else np.ones(1)
 
         def read_until(end_s: float) -> None:
             done = sum(map(len, spectra))
@@ -95,7 +98,7 @@ class Switcher:
         def read_while_waiting(until_s: float) -> None:
             """A fast stream's history is short, so it cannot all be read at the end."""
             while (left_s := until_s - time.perf_counter()) > 0:
-                if (ripe_s := time.perf_counter() - _HINDSIGHT_S) > start_s + sum(
+                if (ripe_s := time.perf_counter() - hindsight_s) > start_s + sum(
                     map(len, spectra)
                 ) * step_s + 0.1:
                     read_until(ripe_s)

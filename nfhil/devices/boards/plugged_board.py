@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.devices.boards.driver import SCATTERED, SWITCHED_OFF, Latch, read_back_difference, scattered
 from nfhil.devices.boards.faults import WrongPhases
-from nfhil.devices.interfaces import Board, Note
+from nfhil.devices.interfaces import Board, Note, Tuner
 from nfhil.devices.plugged import Plugged
 from nfhil.errors import InputError
 from nfhil.model.types import Integers
@@ -43,6 +44,11 @@ class PluggedBoard(Plugged):
     @property
     def can_read_back(self) -> bool:
         return self._has("read_codes")
+
+    @property
+    def tuner(self) -> Tuner | None:
+        band_hz = getattr(self._device, "source_band_hz", None)
+        return Tuner(partial(self._call, "tune"), band_hz) if band_hz and self._has("tune") else None
 
     def set_beam(self, beam: Beams, *, verify: bool = False) -> Latch:
         sent_s = time.perf_counter()

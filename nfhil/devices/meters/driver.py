@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nfhil.devices.interfaces import Meter
+from nfhil.devices.interfaces import Meter, Tuner
 from nfhil.devices.meters.dialogue import NO_DATA_FROM
+from nfhil.devices.meters.profile_meter import ProfileMeter
 from nfhil.devices.plugged import Plugged
 from nfhil.errors import DeviceError, InputError
 from nfhil.model.types import Complexes
@@ -32,9 +33,17 @@ class MeterDriver(Plugged):
                 "Use a meter with a set_digital(weights) method, or let the board apply the weights.",
             )
         self.is_coherent = self._has("read_complex")
+        self.has_own_slope = isinstance(meter, ProfileMeter) and meter.has_own_slope
 
     def adjust(self, beams: Iterable[None]) -> None:
         self._call("adjust", beams)
+
+    def hears_signal(self) -> bool:
+        """After `adjust`. True unless the meter can search for its source, and has heard none."""
+        return not self._has("find_source") or bool(self._call("hears_signal"))
+
+    def find_source(self, tuner: Tuner) -> float | None:
+        return self._call("find_source", *tuner)
 
     def set_digital(self, weights: Complexes) -> None:
         self._call("set_digital", weights)

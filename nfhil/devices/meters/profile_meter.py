@@ -40,6 +40,7 @@ class ProfileMeter:
         for command in (*profile.trigger, profile.fetch):
             if not self._has_values_for(command):
                 raise InputError(f"The meter's command '{command}' lacks a value.", "Give it under [meter].")
+        self.has_own_slope = profile.reply.per_db is not None  # its user gave it, perhaps with the wrong sign
         self._identity: str | None = None
         self._found: dict[int, str] = {}  # each step's saved value
         self._confirmed: dict[str, float] = {}

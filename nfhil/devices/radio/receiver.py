@@ -84,7 +84,8 @@ class Receiver:
         span = self._fetch(start_s + length_s, lambda: self._history.span(start_s, length_s))
         if span.end_s <= end_by_s:
             return self._converted(span)
-        if (proven := self._poll(if_in_time, _PROMPT_MESSAGE_PATIENCE_S)) is None:
+        patience_s = _PROMPT_MESSAGE_PATIENCE_S + 2 * self.status().burst_s
+        if (proven := self._poll(if_in_time, patience_s)) is None:
             raise LateSamples("The samples came too unevenly to be timestamped.")
         return self._converted(proven)
 

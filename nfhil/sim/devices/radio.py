@@ -35,6 +35,7 @@ class VirtualRadio:
     ) -> None:
         self._air, self._faults, self._sampler = air, faults, sampler
         self._delay_s, self._overflow = simulation.delay_s, simulation.habits.overflow
+        self._buffer_s = simulation.habits.buffer_s
         self._answers_requests = settings.socket == "req"
         self._packets_per_message = 50 if settings.sink == "stream" else 1  # a sink sends all that it has
         self._takes_weights = air.array.chains > 1
@@ -95,6 +96,8 @@ class VirtualRadio:
     def _deliver(self, now: float) -> None:
         if now < self._held_until_s or self._faults.holds("silent-radio"):
             return
+        if self._buffer_s is not None:
+            self._held_until_s = (now // self._buffer_s + 1) * self._buffer_s
         with suppress(zmq.Again):  # with no peer, PUSH and REP keep the oldest data waiting
             while self._queue:
                 if self._answers_requests:

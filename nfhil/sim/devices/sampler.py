@@ -14,7 +14,7 @@ from nfhil.sim.faults import Faults
 
 _WANDER_PERIOD_S = 4.0
 _AGC_RANGE = 1e-3  # in power
-_AGC_STEP_S = 0.0005
+_AGC_STEP_S, _DC_STEP_S = 0.0005, 0.0002
 
 
 class Sampler:
@@ -27,8 +27,9 @@ class Sampler:
         strongest = channel.matched_power * (array.elements if air.separate_chains else 1)
         headroom = (1 + sum(10 ** (each.level_db / 20) for each in habits.interferers)) ** 2
         headroom *= 10 ** (max(habits.restart_gain_db, 0) / 10) * (4 if habits.bandwidth_hz else 1)
+        headroom *= 10 ** (habits.fading_db / 10)
         self.scale = 0.5 / math.sqrt(strongest * headroom + 16 * channel.noise_power * air.noise_gain)
-        self._agc_power = 0.0
+        self._agc_power, self._dc_offset = 0.0, 0j
 
     def restart(self) -> None:
         self.scale *= 10 ** (self.habits.restart_gain_db / 20)
@@ -55,6 +56,8 @@ class Sampler:
         signal += self._interference(times_s)[:, None]
         noise = complex_noise(self._rng, signal.size, air.channel.noise_power * air.noise_gain)
         samples = (signal.ravel() + noise) * self.scale
+        if self.habits.dc_removal_s is not None:
+            samples = self._without_dc(samples, times_s, self.habits.dc_removal_s)
         if self.habits.agc_s is not None:
             samples = self._levelled(samples, times_s, self.habits.agc_s)
         if faults.holds("clipping"):
@@ -91,6 +94,15 @@ class Sampler:
         for part in parts:
             self._agc_power += pull * (float(np.mean(abs(part) ** 2)) - self._agc_power)
             part *= 0.01 / math.sqrt(max(self._agc_power, 0.25 * _AGC_RANGE))
+        return samples
+
+    def _without_dc(self, samples: Complexes, times_s: Reals, time_constant_s: float) -> Complexes:
+        packet_s = max(float(times_s[-1] - times_s[0]), _DC_STEP_S)
+        parts = np.array_split(samples, min(round(packet_s / _DC_STEP_S), len(samples)))
+        pull = 1 - math.exp(-packet_s / len(parts) / time_constant_s)
+        for part in parts:
+            self._dc_offset += pull * (complex(part.mean()) - self._dc_offset)
+            part -= self._dc_offset
         return samples
 
     def _as_items(self, samples: np.ndarray) -> np.ndarray:

@@ -130,3 +130,20 @@ def test_a_listener_that_dies_is_not_taken_for_a_silent_radio(monkeypatch):
     monkeypatch.setattr(StreamDecoder, "decode", exhausted)
     with served(with_habits()), pytest.raises(nfhil.DeviceError, match=r"stopped reading.*MemoryError"):
         nfhil.train("served.toml")
+
+
+@pytest.mark.parametrize(
+    ("habits", "words"),
+    [
+        ({"tone_hz": 0, "dc_removal_s": 0.001}, "tone is at DC.*Tune the radio off"),
+        ({"agc_s": 0.03, "packets": {"on_s": 0.003, "period_s": 0.011}}, r"\(AGC\) is on"),
+    ],
+)
+def test_what_takes_a_change_of_beam_back_is_named(habits, words):
+    with served(with_habits(**habits)), pytest.raises(nfhil.SignalError, match=f"(?s){words}"):
+        nfhil.train("served.toml")
+
+
+def test_big_buffers_are_read_rightly_with_several_beams_in_each():
+    result = train_on(with_habits(buffer_s=0.131), strategy="exhaustive")
+    assert np.median(np.diff(nfhil.load_run(result.run_dir).times_s)) < 0.131

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
-from nfhil.acquire.stream.agc import has_agc_droop
-from tests.acquire.stream.synthetic import Scene, agc, gate, noise, product, tone
+from nfhil.acquire.stream.agc import has_agc_between_packets, has_agc_droop, has_dc_transients
+from nfhil.acquire.stream.survey import survey
+from tests.acquire.stream.synthetic import RATE, STATUS, Scene, agc, gate, noise, product, tone
 
 TONE, WIDEBAND = tone(25_000), noise(0, 20_000, 80_000)
 DC = product(tone(0, 15), lambda times, rng: 1 + 0.06 * np.sin(3.7 * times))
@@ -140,3 +142,38 @@ def test_packets_that_keep_step_with_the_rises_are_not_taken_for_agc(seed):
 @pytest.mark.parametrize("name", SCENES)
 def test_no_other_habit_is_taken_for_agc(name):
     assert not has_agc_droop(Scene(*SCENES[name]).switch(dwell_s=0.35, turns=5))
+
+
+@pytest.mark.parametrize("time_constant_s", [0.002, 0.03, 0.3])
+@pytest.mark.parametrize("packets", [(0.003, 0.011), (0.01, 0.03)])
+def test_agc_shows_between_packets(time_constant_s, packets):
+    scene = Scene(product(TONE, gate(*packets)), radio=agc(time_constant_s))
+    recording = scene.switch(dwell_s=0.35, turns=5)
+    assert has_agc_between_packets(recording, survey(recording, scene.settings, STATUS))
+
+
+@pytest.mark.parametrize("name", [name for name in SCENES if "packets" in name])
+def test_packets_alone_are_not_taken_for_agc(name):
+    scene = Scene(*SCENES[name])
+    recording = scene.switch(dwell_s=0.35, turns=5)
+    assert not has_agc_between_packets(recording, survey(recording, scene.settings, STATUS))
+
+
+@pytest.mark.parametrize(("time_constant_s", "dwell_s"), [(0.001, 0.03), (0.02, 0.12), (0.1, 0.35)])
+def test_a_tone_that_dc_correction_takes_out_shows(time_constant_s, dwell_s):
+    pull = 1 / (time_constant_s * RATE)
+    scene = Scene(tone(0), radio=lambda samples: samples - lfilter([pull], [1, pull - 1], samples))
+    assert has_dc_transients(scene.switch(dwell_s=dwell_s, turns=5))
+
+
+@pytest.mark.parametrize(
+    "scene",
+    [
+        Scene(noise_db=-60),
+        Scene(tone(0), radio=agc(0.002)),
+        Scene(product(tone(0), gate(0.003, 0.011))),
+        Scene(others=(DC,)),
+    ],
+)
+def test_nothing_else_is_taken_for_a_tone_at_dc(scene):
+    assert not has_dc_transients(scene.switch())

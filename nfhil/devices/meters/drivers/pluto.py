@@ -207,7 +207,6 @@ class Pluto:
                 float(np.clip(math.floor(20 * math.log10(_FITTED_PEAK / max(peak, 1e-9))), *_GAINS_DB))
             )
 
-    @property
     def hears_signal(self) -> bool:
         """After `adjust`: whether anything in its band followed the beams."""
         return self._tone.has_signal
