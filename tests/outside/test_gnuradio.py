@@ -40,8 +40,8 @@ class AirToGnuRadio(Air):
         self._process = process
         super().__init__(*arguments, **options)
 
-    def change(self, codes=None, digital=None):
-        super().change(codes, digital)
+    def change(self, *arguments, **options):
+        super().change(*arguments, **options)
         print(time.monotonic(), *self.fields([1e18])[0] / 20, file=self._process.stdin, flush=True)
 
 
