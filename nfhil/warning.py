@@ -22,6 +22,10 @@ WORDS = {
         "readings may be off by half of that.",
         "Keep people and things from moving near the path.",
     ),
+    "low-contrast": (
+        "The trial beams differ by only {contrast_db:.1f} dB.",
+        "Unless a direct path or the noise floor explains that, check the meter's unit.",
+    ),
     "interferer": (
         "The tone wandered up to an interferer or the radio's DC offset, so some readings may be too low.",
         "Move the tone further from it.",

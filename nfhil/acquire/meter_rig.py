@@ -32,6 +32,7 @@ from nfhil.devices.settings import in_hertz
 from nfhil.errors import SignalError
 from nfhil.model.geometry import LIGHT_M_S
 from nfhil.model.types import Reals
+from nfhil.warning import RunWarning
 
 _TRIAL_BEAMS, _REPEATS = 8, 4
 _SLOW_S = 0.5  # for one reading
@@ -135,7 +136,11 @@ class MeterRig(BoardRig):
         contrast_db = decibels(amplitudes.max() ** 2) - decibels(amplitudes.min() ** 2)
         is_small = contrast_db < _LEAST_CONTRAST_DB
         has_own_slope = self._meter.has_own_slope and not self._is_slow
-        if self._is_set_up or array.elements < GROUPS or not (is_small or has_own_slope):
+        if self._is_set_up or not (is_small or has_own_slope):
+            return
+        if array.codes_per_chain < GROUPS:  # too few shifters for the test, or only stored beams
+            if is_small:
+                self._note("warning", RunWarning("low-contrast", contrast_db=contrast_db).to_json())
             return
 
         def read(beams: Beams) -> Reals:

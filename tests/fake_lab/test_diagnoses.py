@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nfhil
-from tests.fake_lab.lab import Lab, PowerMeter
+from tests.fake_lab.lab import ARRAYS, Array, Lab, PowerMeter
 
 
 def volts(lab):
@@ -128,3 +128,10 @@ def test_the_command_that_resumes_a_run_can_be_pasted(monkeypatch):
         "--resume",
         str(lab.bench.absolute().parent / "Bob's runs/try 1"),
     ]
+
+
+def test_an_array_too_small_for_the_test_of_the_unit_is_warned_of(monkeypatch):
+    monkeypatch.setitem(ARRAYS, "small", Array(columns=4))
+    lab = Lab(monkeypatch, "small")
+    read = volts(lab)
+    assert "low-contrast" in train(lab, lambda: 10 ** (read() / 10)).warning_codes

@@ -51,7 +51,9 @@ def _droop_db(recording: Recording, powers: Reals, width: int) -> float:
     # On a busy computer one edge may come later than the rest, so the next `width` steps are tried too.
     droops_db = signs * (level_db(moments[delay] + np.array([[0], [width]])) - late_db)
     settled = [start + np.arange(size) for start, size in zip(late - width, late_size, strict=True)]
-    scatter_db = np.median([level_db(steps).std() for steps in settled])
+    # Under a null beam there is only noise, which scatters far more than the strong beam does.
+    scatters_db = [level_db(steps).std() for steps in settled]
+    scatter_db = np.hypot(np.median(scatters_db[::2]), np.median(scatters_db[1::2])) / np.sqrt(2)
     # A level that drifts one way adds to the droop after a rise what it takes from that after a fall.
     pairs_db = (droops_db[:, 1:] + droops_db[:, :-1]) / 2
     droop_db = float(np.quantile(pairs_db, 0.25, axis=1).max())
