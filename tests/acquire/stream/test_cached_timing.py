@@ -115,7 +115,7 @@ def test_unconfirmed_readings_are_resumed_only_if_the_bench_is_as_cached(lab, gu
     Path("again").touch()
     result = nfhil.train(resume="run", strategy=interrupted)
     assert (nfhil.load_run("run").powers.tolist() == first) == is_kept
-    assert any("taken afresh" in warning for warning in result.warnings) != is_kept
+    assert ("started-afresh" in result.warning_codes) != is_kept
 
 
 def test_a_damaged_memory_is_no_memory(desk):
