@@ -30,7 +30,8 @@ def wrong_slope(array: FrontEnd, strong: Beams, read: Callable[[Beams], Reals]) 
 
     One glitch or one unlucky choice of groups can mislead a trial, so it takes two to say so.
     """
-    wrong, right = [], 0
+    wrong: list[float] = []
+    right = 0
     for trial in range(_MOST_TRIALS):
         beams = [array.reverse(strong, slice(trial * array.elements // 8))]
         for group in range(GROUPS):
