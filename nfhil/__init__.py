@@ -12,6 +12,7 @@ from nfhil.version import __version__
 if TYPE_CHECKING:
     from nfhil.api.beams import design, pattern, response
     from nfhil.api.campaigns import experiment, scan
+    from nfhil.api.fitting import fit
     from nfhil.api.tracking import track
     from nfhil.api.training import calibrate, compare, open_bench, train
     from nfhil.devices.interfaces import Board, Meter, Positioner
@@ -46,6 +47,7 @@ __all__ = [
     "compare",
     "design",
     "experiment",
+    "fit",
     "load_beam",
     "load_run",
     "open_bench",
@@ -62,6 +64,7 @@ _HOMES = {
     "compare": "api.training",
     "open_bench": "api.training",
     "train": "api.training",
+    "fit": "api.fitting",
     "track": "api.tracking",
     "scan": "api.campaigns",
     "experiment": "api.campaigns",

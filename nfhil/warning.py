@@ -103,7 +103,7 @@ WORDS = {
         "One may be a reflection or a grating lobe, or both sidelobes of a receiver that no beam points at.",
     ),
     "edge-of-beams": (
-        "The receiver is at the edge of what array.beams covers, or beyond it.",
+        "The receiver is near the edge of what array.beams covers, or beyond it.",
         "Turn the board toward it, or list more beams.",
     ),
     "beams-unread": (

@@ -16,6 +16,12 @@ def test_the_vendor_library_is_left_focused_on_its_receiver():
     assert found["vendor"].read_power_dbm() > -70 + 36.1 - 0.3
 
 
+def test_both_ends_are_left_on_the_direct_path():
+    found = runpy.run_path(str(EXAMPLES / "both_ends.py"), run_name="__main__")
+    assert [result.estimate.angle_deg for result in found["results"]] == pytest.approx([18, -31], abs=0.5)
+    assert found["meter"].read_power() > 0.95
+
+
 @pytest.mark.system
 def test_the_scan_peaks_at_the_receiver(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["angle_scan.py"])

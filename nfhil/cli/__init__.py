@@ -13,6 +13,7 @@ from nfhil.cli import (
     emulate,
     experiment,
     export,
+    fit,
     init,
     paper,
     report,
@@ -55,6 +56,7 @@ def _nfhil(
 
 for _command in (
     train.train,
+    fit.fit,
     steer.steer,
     check.check,
     calibrate.calibrate,

@@ -49,6 +49,8 @@ def resumed_spec(
 ) -> JobSpec:
     """`devices` is a bench that says where the run's devices are now."""
     plan, drivers = folders.read_plan(folder), equipment.drivers
+    if plan.source == "log":
+        raise InputError(f"The run in {folder} is from `nfhil fit`.", "Fit the log again.")
     if plan.command != command:
         remedy = "Start a new one." if plan.kind == "track" else f"Use `nfhil {plan.command} --resume`."
         raise InputError(f"The run in {folder} is from `nfhil {plan.command}`.", remedy)

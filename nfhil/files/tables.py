@@ -2,11 +2,14 @@
 
 import csv
 import io
+import itertools
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from nfhil.errors import InputError
 from nfhil.files.atomic import replacing
@@ -46,13 +49,17 @@ def read_table(path: Path, key: str, example: str, *, allow_gaps: bool = False) 
                 for line, cell in cells
             ]
             columns.append(Column(name, title, values))
+    _require_no_more_cells(path, names, rows)
+    return columns
+
+
+def _require_no_more_cells(path: Path, names: list[str], rows: list[Row]) -> None:
     for line, row in rows:
         if any(row[len(names) :]):
             raise InputError(
                 f"{path}, line {line} has more cells than the header.",
                 "With decimal commas, separate the cells with semicolons.",
             )
-    return columns
 
 
 def read_columns(path: Path, key: str, example: str, *, allow_gaps: bool = False) -> dict[str, list[float]]:
@@ -62,6 +69,30 @@ def read_columns(path: Path, key: str, example: str, *, allow_gaps: bool = False
         if name in columns:
             raise InputError(f"{path} has two columns named '{name}'.", "Remove or rename one.")
         columns[name] = values
+    return columns
+
+
+def read_lists(path: Path, key: str, example: str, wanted: str) -> dict[str, np.ndarray]:
+    """The columns that the pattern `wanted` matches. A cell may hold several numbers, as in "[1 2]".
+
+    Each has a row for every line, filled up with zeros. A cell that is empty or says so is NaN.
+    """
+    names, _, rows = _find_table(path, key, example)
+    _require_no_more_cells(path, names, rows)
+    columns: dict[str, np.ndarray] = {}
+    for place, name in enumerate(names):
+        if not re.fullmatch(wanted, name):
+            continue
+        if name in columns:
+            raise InputError(f"{path} has two columns named '{name}'.", "Remove or rename one.")
+        cells = [(line, "".join(row[place : place + 1]).strip("[]")) for line, row in rows]
+        lists = [
+            [math.nan]
+            if cell.lower() in _GAPS
+            else [_required_number(part, path, line, name) for part in cell.split()]
+            for line, cell in cells
+        ]
+        columns[name] = np.array(list(itertools.zip_longest(*lists, fillvalue=0.0)), ndmin=2).T.copy()
     return columns
 
 

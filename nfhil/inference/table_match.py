@@ -60,25 +60,23 @@ class TableMatch:
 
     def expected_gains(self) -> Reals:
         """Of every beam, shape (B,)."""
+        return self._expected(power=2)
+
+    def _expected(self, power: int) -> Reals:
         probabilities = self._posterior[0].sum(axis=0)
         likely = np.flatnonzero(probabilities > 1e-4 * probabilities.max())
-        return self._table[:, likely] ** 2 @ probabilities[likely]
+        return self._table[:, likely] ** power @ probabilities[likely]
 
     def most_telling(self, rng: np.random.Generator) -> int:
-        """The unread beam on whose reading the likely places differ most, against their own errors.
+        """The unread beam on whose reading the likely places differ most.
 
-        That is the mutual information of a normal variable, on a scale where the errors are all alike.
+        That is judged on the root of the amplitude, between the linear scale of the noise and the logarithmic
+        one of the table's error.
         """
         probabilities, levels = self._posterior
         model, place = np.unravel_index(stratified_sample(probabilities.ravel(), _DRAWS, rng), levels.shape)
-        mean, variance = _moments(self._table[:, place], _ERRORS[model], _FLOORS[model])
-        level = levels[model, place]
-        information = np.log((level * mean).var(axis=1) + (level**2 * variance).mean(axis=1))
-        information -= np.log(level**2 * variance).mean(axis=1)
-        # Its entropy is overrated where one rare place would read far above the rest.
-        information = np.minimum(
-            information, np.log1p(np.log(level * mean).var(axis=1) / _ERRORS[model].mean() ** 2)
-        )
+        amplitudes = levels[model, place] * np.hypot(self._table[:, place], _FLOORS[model])
+        information = np.sqrt(amplitudes).var(axis=1)
         if len(np.unique(self._rows)) < len(information):
             information[self._rows] = -np.inf
         return int(information.argmax())
@@ -86,9 +84,10 @@ class TableMatch:
     def beam_amplitudes(self) -> tuple[Reals, Reals]:
         """Each beam's expected amplitude and its deviation, from the table and from its own readings."""
         error, floor, level, _ = self._likeliest
-        expected = level * np.sqrt(self.expected_gains() + floor**2)
-        count = len(expected)
-        prior_precision, precision = 1 / (error * expected) ** 2, 2 / (floor * level) ** 2
+        gains = self.expected_gains()
+        expected, count = level * np.sqrt(gains + floor**2), len(gains)
+        of_place = level**2 * np.maximum(gains - self._expected(power=1) ** 2, 0)
+        prior_precision, precision = 1 / ((error * expected) ** 2 + of_place), 2 / (floor * level) ** 2
         total = prior_precision + precision * np.bincount(self._rows, minlength=count)
         sums = np.bincount(self._rows, self._amplitudes, count)
         return (prior_precision * expected + precision * sums) / total, total**-0.5
@@ -99,13 +98,11 @@ class TableMatch:
         mean = probabilities @ self.points
         return mean, np.sqrt(probabilities @ (self.points - mean) ** 2)
 
-    def misfit(self) -> float:
-        """The root mean square of what the likeliest place leaves of the amplitudes."""
+    def residuals(self) -> Reals:
+        """What the likeliest place leaves of each amplitude."""
         _, floor, _, place = self._likeliest
         shape = np.hypot(self._table[self._rows, place], floor)
-        return float(
-            np.sqrt(np.mean((self._amplitudes - shape * (shape @ self._amplitudes) / (shape @ shape)) ** 2))
-        )
+        return self._amplitudes - shape * (shape @ self._amplitudes) / (shape @ shape)
 
     @property
     def _likeliest(self) -> tuple[float, float, float, int]:
@@ -116,4 +113,4 @@ class TableMatch:
 
 
 def _moments(table: Reals, error: Reals, floor: Reals) -> tuple[Reals, Reals]:
-    return np.hypot(table, floor), (error * table) ** 2 + floor**2 / 2
+    return np.sqrt(table**2 + floor**2), (error * table) ** 2 + floor**2 / 2

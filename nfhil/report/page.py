@@ -34,7 +34,12 @@ _HEADLINES = {
     "interrupted": "Interrupted: there is no result yet",
     "unfinished": "Cut short, or still running: there is no result yet",
 }
-_SOURCES = {"devices": "the bench's devices", "simulation": "simulation", "function": "a measure= function"}
+_SOURCES = {
+    "devices": "the bench's devices",
+    "simulation": "simulation",
+    "function": "a measure= function",
+    "log": "a log",
+}
 _ACTIVITIES = dict.fromkeys(("verification", "verified", "end"), "final check")
 _ACTIVITIES |= dict.fromkeys(
     ("timing", "signal", "phase", "reference", "rescale", "overflow", "drift", "segment", "baseline"),

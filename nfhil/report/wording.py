@@ -37,6 +37,7 @@ def describe_result(result: Result) -> dict[str, str]:
     lines |= {} if result.beam is None else {"Stored beam": str(result.beam)}
     lines["Position"] = describe_place(result.estimate) if result.estimate else "not estimated"
     lines["Power"] = "not read" if result.power_db is None else f"{result.power_db:.1f} dB"
+    lines["Power"] += ", estimated" * result.details.get("power_is_estimated", False)
     lines["Measurements"] = f"{result.measurements:,}, and {result.setup_readings} for set-up and checks"
     lines["Time"] = f"{sum(result.seconds.values()):.1f} s"
     if check := result.details.get("check"):

@@ -96,8 +96,8 @@ def read_plan(folder: Path) -> Plan:
 
 def resume_command(folder: Path, bench: Bench, plan: Plan) -> str | None:
     """A run folder may not choose what code is run, so the user's own must be named again."""
-    if plan.kind == "track" or plan.source == "function":
-        return None  # the receiver has moved on, or only Python can go on
+    if plan.kind == "track" or plan.source in ("function", "log"):
+        return None  # the receiver has moved on, only Python can go on, or nothing is left to measure
     names = {
         "strategy": plan.strategy,
         "strategies": ",".join(plan.campaign.strategies) if plan.campaign else "",

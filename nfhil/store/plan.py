@@ -56,7 +56,7 @@ class Plan(Section):
     kind: Kind
     bench: str
     strategy: str  # for a training; otherwise the kind again
-    source: Literal["devices", "simulation", "function"]
+    source: Literal["devices", "simulation", "function", "log"]
     seed: Index
     budget: _Budget | None = None
     noise_power: Positive | None = None

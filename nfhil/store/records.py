@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -83,7 +83,10 @@ def beam_from(fields: Event, array: FrontEnd) -> Beams:
         raise ValueError("These are no shifter states and digital weights.")
     gains = None if fields.get("gains") is None else np.array(fields["gains"], np.uint16).reshape(1, -1)
     codes = codes.astype(np.uint16).reshape(1, -1, array.codes_per_chain)
-    return array.assemble(codes, digital[None], gains, normalise=False)
+    beam = array.assemble(codes, digital[None], gains, normalise=False)
+    if "weights" in fields:  # a log's, which the bench need not be able to form
+        return replace(beam, weights=from_pairs(fields["weights"]).reshape(beam.weights.shape))
+    return beam
 
 
 def read_records(path: Path, array: FrontEnd, size: int | None = None) -> Iterator[Record]:

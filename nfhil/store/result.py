@@ -33,7 +33,7 @@ class Result(Displayable):
     """The best beam, and what is known about it.
 
     Attributes:
-        strategy: The strategy's name, or "calibration".
+        strategy: The strategy's name, "calibration" or "fit".
         measurements: The readings that the search took.
         setup_readings: Those for the set-up and the checks, which are not part of `measurements`.
         power: The beam's reading: linear, on the receiver's own scale. None if it was never read.
@@ -47,7 +47,7 @@ class Result(Displayable):
         loss_db: In simulation, the loss against the best beam that the array can form; otherwise None.
         seconds: The time spent on each activity.
         details: `model_fits`; a surface's direct path as `constant_path_db`; a calibration's findings; and
-            `power_is_estimated` if, with `measure=`, the budget left no reading for the final beam.
+            `power_is_estimated` if the final beam was never read, as by `fit` or with `measure=`.
         warning_codes: The stable code of each of `warnings`, for a script to test.
         gain_codes: Each element's gain code, shape (N,). None if the array has no gain steps.
         beam: On a board that only recalls stored beams, the best one's number; otherwise None. `codes` then

@@ -23,7 +23,17 @@ _STRATEGIES = _Strategies(
     "strategy",
     "nfhil.strategies",
     entry_points="nfhil.strategies",
-    unlisted=("protocol", "registry", "runner", "settings", "stages", "stored", "calibration", "tracker"),
+    unlisted=(
+        "protocol",
+        "registry",
+        "runner",
+        "settings",
+        "stages",
+        "stored",
+        "from_log",
+        "calibration",
+        "tracker",
+    ),
 )
 
 

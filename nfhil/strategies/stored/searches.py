@@ -19,7 +19,7 @@ from nfhil.warning import RunWarning
 _FIRST_AIMS = 8
 _BATCH = 256
 _MOST_RIVALS = 3
-_FOUND_GAIN = 0.97
+_FOUND_GAIN, _FLANK_GAIN = 0.97, 0.45
 _MOST_MATCHING, _FEWEST_MATCHING, _MOST_FINISHING = 96, 12, 8
 
 Reading = Generator[Probes, Reals, None]
@@ -159,9 +159,18 @@ def match_table(task: Task) -> Search:
         if task.evidence.count >= _FEWEST_MATCHING and match.expected_gains().max() > _FOUND_GAIN:
             break
         yield from read([match.most_telling(task.rng)], "match")
-    for _ in range(int(min(task.readings_left, _MOST_FINISHING))):
+    flanks = np.flatnonzero(abs(match.expected_gains() - _FLANK_GAIN) < _FLANK_GAIN / 3)
+    if len(flanks) and task.readings_left > 3:  # they show whether the lobe is as wide as a main one
+        flanks = flanks[np.argsort(aims.of_beam[flanks], kind="stable")]
+        yield from read(np.unique(flanks[[0, -1]]), "match")
+    tried: list[int] = []
+    while len(tried) < _MOST_FINISHING and task.readings_left:
         amplitudes, deviations = match.beam_amplitudes()
-        yield from read([int((amplitudes + deviations).argmax())], "best beams")
+        row = int((amplitudes + 2 * deviations).argmax())
+        if row == amplitudes.argmax() and tried.count(row) > 1:
+            break
+        tried.append(row)
+        yield from read([row], "best beams")
     strongest = math.sqrt(task.evidence.scale)
     if task.budget is None and not fits_table(match, math.sqrt((task.noise_power or 0) / 2), strongest):
         return (yield from coarse_to_fine(task))

@@ -21,6 +21,7 @@ from nfhil.strategies.stored.searches import coarse_to_fine, match_table
 
 _STEP = 0.3  # of the lobe's radius, which costs about half a decibel
 _FADED = 0.12  # of the usual power: the beam may be on a sidelobe
+_COSTLY, _RESTS = 0.6, 3  # while both sides read below this share, it stays for so many more readings
 _USUAL_S = 1.0  # the time constant of the usual power
 _FORGETTING_S = 2.0  # in an outage, what counts as found halves in this time
 _LOOK_BACK_EVERY = 6  # readings
@@ -97,18 +98,19 @@ class _StepTracker:
     def follow(self) -> Generator[Aim, Moment, None]:
         """Until the signal fades, or the readings stop for a while."""
         assert self._row is not None
-        aims, stride, self._has_missed = self._aims, 1, False
+        aims, stride, rests, self._has_missed = self._aims, 1, 0, False
         point = aims.points[aims.of_beam[self._row]]
         while True:
             aim, since_s = int(aims.of_beam[self._row]), self._now_s
             self._state, self._estimate = "locked", Estimate.at(point)
             step = stride * max(_STEP * self._radius, aims.distances(aim)[aims.neighbours(aim)[1]])
             rows = np.append(aims.beam[aims.around(aim, step)], self._row)
-            powers = yield from self._read(rows)
+            powers = (yield from self._read(np.append(rows, [self._row] * rests).astype(int)))[: len(rows)]
             if self._has_missed or powers.max() < _FADED * self._usual:
                 self._state, self._estimate = "lost" if self._has_missed else "blocked", None
                 return
             stride = 1 if powers.max() < 1.3 * powers[-1] else 2  # the receiver is getting away
+            rests = _RESTS * (powers[:-1].max() < _COSTLY * powers[-1])
             self._row = int(rows[powers.argmax()])
             point = np.average(aims.points[aims.of_beam[rows]], axis=0, weights=powers**2 + 1e-300)
             self._usual *= (powers.max() / self._usual) ** -math.expm1((since_s - self._now_s) / _USUAL_S)
