@@ -7,7 +7,7 @@ import joblib
 import numpy as np
 
 import nfhil
-from benchmarks.accuracy import SPOT, loss_and_readings
+from benchmarks.accuracy import SPOT
 from benchmarks.common import scratch, variant
 from nfhil.bench.load import Bench, load_bench
 from nfhil.cli.compare import study_table
@@ -23,17 +23,6 @@ def far_field() -> None:
             folder, "paper", array=array, region=region, simulation={"snr_db": -5, "fading": False}
         )
         print(study_table(nfhil.compare(bench, strategies=["adaptive"], budget=[16, 32], trials=1000)))
-
-
-def large_array() -> None:
-    training = {"layers": None, "survivors": None, "refine": True, "range_spacing": "inverse"}
-    for elements in (1024, 4096):
-        bench = load_bench("paper").changed(array={"elements": elements}, training=training)
-        jobs = (joblib.delayed(loss_and_readings)(bench, "hierarchical", None, seed) for seed in range(100))
-        losses_db, used = np.array(joblib.Parallel(-1)(jobs)).T
-        print(
-            f"{elements}: {(losses_db > 3).sum()} of 100 lose over 3 dB, in at most {used.max():.0f} readings"
-        )
 
 
 def _calibrated_gain(bench: Bench, budget: int, seed: int) -> float:
@@ -74,6 +63,6 @@ def calibration() -> None:
 
 
 if __name__ == "__main__":
-    for part in (far_field, large_array, calibration):
+    for part in (far_field, calibration):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -1,7 +1,11 @@
-"""Beams and warnings where the model does not fit. `python -m benchmarks.mismatch`"""
+"""Beams and warnings where the model does not fit.
+
+`python -m benchmarks.mismatch [USERS [WORD_OF_SCENE ...]]`
+"""
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +17,7 @@ from benchmarks.rough_array import RoughArray
 from nfhil.bench.load import Bench, load_bench
 from nfhil.inference.checks import judge
 from nfhil.model.geometry import Position
-from nfhil.sim.channel import Channel
+from nfhil.sim.channel import Channel, complex_noise
 from nfhil.sim.lab import noise_source, seeded_channel
 from nfhil.strategies.registry import find_strategy
 from nfhil.strategies.runner import drive
@@ -43,6 +47,17 @@ def rough(with_manifold: bool, folder: Path, user: int) -> tuple[Bench, Channel]
     return bench, Channel(Position(angle, 3), row, noise_power, np.zeros((0, 3)), np.zeros(0), np.ones(0))
 
 
+def partly_calibrated(is_calibrated: bool, folder: Path, user: int) -> tuple[Bench, Channel]:
+    """A room's reflections at the spot were taken for element errors, and have changed a little since."""
+    bench, rng = load_bench("lab64").changed(array={"frequency_hz": 10e9}), np.random.default_rng(user)
+    spot, (room, change) = Position(0, 2), (complex_noise(rng, 64, 0.7) for _ in range(2))
+    wave = bench.array.response(spot.point)
+    row = 0.3**0.5 * wave + 0.8 * room + 0.6 * change
+    if is_calibrated:
+        bench = replace(bench, array=replace(bench.array, element_gains=0.3**0.5 + room / wave))
+    return bench, Channel(spot, row, 10**-1.5, np.zeros((0, 3)), np.zeros(0), np.ones(0))
+
+
 SCENES: dict[str, Scene] = {
     "ideal, 10 dB": partial(simulated, "lab64", {}),
     "ideal, 0 dB": partial(simulated, "lab64", {"snr_db": [0]}),
@@ -63,6 +78,8 @@ SCENES: dict[str, Scene] = {
     ),
     "rough array, line model": partial(rough, False),
     "rough array, manifold": partial(rough, True),
+    "changed room, uncalibrated": partial(partly_calibrated, False),
+    "changed room, calibrated": partial(partly_calibrated, True),
 }
 SEARCHES = [("hierarchical", None), ("adaptive", 16), ("adaptive", 32), ("adaptive", None)]
 
@@ -92,17 +109,19 @@ def _warned(trials: np.ndarray) -> str:
     )
 
 
-def main(users: range) -> None:
+def main(users: range, names: list[str]) -> None:
     """For each scene: each search's gain (readings); then the warnings on losses over 3 dB, and under 1."""
-    jobs = (joblib.delayed(_trials)(name, *search, users) for name in SCENES for search in SEARCHES)
-    results = np.array(joblib.Parallel(-1)(jobs)).reshape(len(SCENES), len(SEARCHES), -1, 3)
-    for name, scene in zip(SCENES, results, strict=True):
+    jobs = (joblib.delayed(_trials)(name, *search, users) for name in names for search in SEARCHES)
+    results = np.array(joblib.Parallel(-1)(jobs)).reshape(len(names), len(SEARCHES), -1, 3)
+    for name, scene in zip(names, results, strict=True):
         gains = (f"{np.mean(10 ** (-loss_db / 10)):.2f} ({used.mean():.0f})" for loss_db, used, _ in scene.mT)
         print(f"| {name} | {' | '.join(gains)} | {_warned(scene.reshape(-1, 3))} |")
     print(f"In all: {_warned(results.reshape(-1, 3))}")
-    surface = results[list(SCENES).index("surface with a bypass")]
-    print(f"Within 1 dB on the surface: {(surface[..., 0] < 1).mean(axis=1).round(3)}")
+    for name, scene in zip(names, results, strict=True):
+        if name.startswith("surface"):
+            print(f"Within 1 dB on the surface: {(scene[..., 0] < 1).mean(axis=1).round(3)}")
 
 
 if __name__ == "__main__":
-    main(range(1000, 1000 + int(sys.argv[1] if sys.argv[1:] else 120)))
+    chosen = [name for name in SCENES if any(word in name for word in sys.argv[2:] or [""])]
+    main(range(1000, 1000 + int(sys.argv[1] if sys.argv[1:] else 100)), chosen)

@@ -97,8 +97,12 @@ def study_table(rows: list[dict[str, Any]]) -> str:
         interval = row[f"{key}_ci95"]
         return f"{row[key]:.{digits}f}" + ("" if interval is None else f" +/- {interval:.{digits}f}")
 
+    def error(row: dict[str, Any], name: str, unit: str) -> str:
+        rms, bound = (row[f"{name}_{kind}_{unit}"] for kind in ("rmse", "crb"))
+        return "-" if rms is None else f"{rms:.3g}" + ("" if bound is None else f" ({bound:.2g})")
+
     keys = list(dict.fromkeys(["snr_db", *swept_keys(rows)]))
-    lines = [["strategy", *keys, "measurements", "rate (bit/s/Hz)", "gain"]]
+    lines = [["strategy", *keys, "measurements", "rate (bit/s/Hz)", "gain", "angle (deg)", "range (m)"]]
     for row in rows:
         conditions = ["-" if row[key] is None else f"{row[key]:g}" for key in keys]
         lines.append(
@@ -108,6 +112,11 @@ def study_table(rows: list[dict[str, Any]]) -> str:
                 f"{row['measurements']:.0f}",
                 mean(row, "rate", 2),
                 mean(row, "gain", 3),
+                error(row, "angle", "deg"),
+                error(row, "range", "m"),
             ]
         )
-    return f"{table(lines)}\nMeans over {rows[0]['trials']:,} users, with 95% confidence intervals."
+    return (
+        f"{table(lines)}\nMeans over {rows[0]['trials']:,} users, with 95% confidence intervals.\n"
+        "Angle and range are RMS errors, with the Cramer-Rao bound for the beams played in brackets."
+    )

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from nfhil.codebook.chirp import chirp_weights, covering_foci, is_long_line
 from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.model.grid import lattice, shape_of
 from nfhil.model.types import Complexes, Reals
@@ -52,6 +53,8 @@ def design(array: FrontEnd, low: Reals, high: Reals) -> Complexes:
     widths = (high - low).max(axis=0) * array.geometry.resolving_power
     if widths.max() <= 1.01:
         return unit_norm(array.response((low + high) / 2).conj())
+    if is_long_line(array):
+        return unit_norm(chirp_weights(array, covering_foci(array.geometry, low, high)))
     shape = shape_of(widths * _POINTS_PER_BEAMWIDTH)
     weights_per_cell = int(np.prod(shape)) * array.elements
     iterations = min(ITERATIONS, _MOST_WORK // (len(low) * weights_per_cell))
@@ -81,9 +84,10 @@ def _best_of_starts(array: FrontEnd, low: Reals, high: Reals, fractions: Reals, 
 
 
 def _defocus_beamwidths(array: FrontEnd, sizes: Reals) -> Reals:
-    """How much of a chirp's width the defocus takes back at one end of each cell's range: shape (B, 1)."""
+    """How much of a chirp's width the defocus takes back at one end of each cell's range: shape (B, 3)."""
+    x_y_shares = np.append(array.geometry.resolving_power[:2] ** 2, 0)
     edge_phase = np.ptp(array.geometry.phase_slopes[2]) * sizes[:, 2:] / 2
-    return 4 * edge_phase / np.pi
+    return 4 * edge_phase / np.pi * x_y_shares / max(x_y_shares.sum(), 1e-30)
 
 
 def _chirps(array: FrontEnd, low: Reals, high: Reals, extra_beamwidths: Reals | float = 0.0) -> Complexes:

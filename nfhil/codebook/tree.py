@@ -16,7 +16,7 @@ from nfhil.model.grid import Grid, RangeSpacing, Region, Shape, shape_of
 from nfhil.model.types import Complexes, Integers
 
 ROOT = np.zeros(3, int)
-_DESIGN_REVISION = 3  # part of the cache key: raise it when the same inputs give other codewords
+_DESIGN_REVISION = 4  # part of the cache key: raise it when the same inputs give other codewords
 _LEAF_BEAMWIDTHS = np.array([0.9, 0.9, 0.6])
 # Defocus smears a beam over this many beamwidths in angle, to either side, per beamwidth in range.
 _RANGE_SMEAR = np.array([1, 1, 3.8])

@@ -190,11 +190,14 @@ class Ledger:
 
     def read(self, probes: Probes, on_record: Callable[[Record], None] = lambda _: None) -> np.ndarray:
         """The probes' powers, or their fields if they ask for those. All are on disk when this returns."""
-        readings = []
-        for row, reading in enumerate(self.read_unrecorded(probes.beams)):
-            aim = None if probes.points is None else Estimate.at(probes.points[row])
-            on_record(self.record(probes.stage, probes.beams[row], reading, aim))
-            readings.append(reading)
+        readings, self.rig.meanwhile = [], probes.meanwhile
+        try:
+            for row, reading in enumerate(self.read_unrecorded(probes.beams)):
+                aim = None if probes.points is None else Estimate.at(probes.points[row])
+                on_record(self.record(probes.stage, probes.beams[row], reading, aim))
+                readings.append(reading)
+        finally:
+            self.rig.meanwhile = None
         self.journal.sync()
         if self._segments[-1].cached_timing and self.count >= _EARLY_READINGS and not self._baseline():
             strongest = self._references()[0]  # there was no set-up to give a baseline

@@ -15,19 +15,15 @@ from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.codebook.stored import StoredBeams
 from nfhil.inference.evidence import Readings, dropout
 from nfhil.inference.outcome import Assumptions, Estimate, Outcome
-from nfhil.inference.path_fit import Path, PathBelief, fit_path, fit_shape, grid_around, grid_between
+from nfhil.inference.path_fit import Path, beamwidths_outside, fit_path, fit_shape, posterior_of
 from nfhil.inference.residual_power import ResidualPower, residual_power
 from nfhil.inference.stored_checks import judge_stored
 from nfhil.model.geometry import Position
-from nfhil.model.manifold import Manifold
 from nfhil.model.types import Complexes, Reals
 from nfhil.warning import RunWarning
 
 NO_SIGNAL = RunWarning("no-signal")
 _FEWEST_READINGS = 6
-_MOST_WEIGHTS = 1 << 19  # points x elements, for each set of points
-_MOST_FITS = 1 << 24  # points x readings x directs
-_OUTSIDE_ODDS = 0.05
 _RESIDUAL_GATHERED = 0.6  # the share of residual power that the best choice of phases would add to the beam
 _WORRYING_GAIN, _WORRYING_PROBABILITY = 10 ** (-1.8 / 10), 0.3
 _CHOSEN_TO_FIT = 1.3  # a beam that was made from the readings explains some of their noise
@@ -58,7 +54,11 @@ def _weigh(task: Assumptions, outcome: Outcome, readings: Readings, spread: floa
         return Verdict(*judge_stored(array, task.region, int(abs(final).argmax()), readings, spread))
     if len(readings.amplitudes) < _FEWEST_READINGS or _are_alike(readings.weights, final):
         return Verdict([], estimate)
-    belief, shaped = _fit_anywhere(task, outcome, readings), fit_shape(array, readings, final.conj())
+    posterior = outcome.posterior
+    if posterior is None or posterior.count < len(readings.amplitudes) / 2:
+        posterior = posterior_of(task, readings, estimate.point if estimate else None)
+    belief = fit_path(posterior, readings, challenged=True)
+    shaped = fit_shape(array, readings, final, abs(belief.best.direct))
     path, unexplained = belief.best, residual_power(belief.best, readings, task.noise_power, spread)
     model_fits = unexplained.probability_above(_MISFIT_SHARE) < 0.9
     if spread is None and not _follows_the_beams(readings, min(path.misfit, _CHOSEN_TO_FIT * shaped.misfit)):
@@ -67,7 +67,7 @@ def _weigh(task: Assumptions, outcome: Outcome, readings: Readings, spread: floa
     if shaped.misfit < 0.8 * path.misfit and likeness < 0.83:
         # The strategy has left the model, so its own beam is the better guess at the channel.
         model_fits = False
-        gains = np.array([1 / array.quantization_efficiency])
+        gains, likeness = np.array([1 / array.quantization_efficiency]), 1.0
         unexplained = residual_power(shaped, readings, task.noise_power, spread)
     else:
         gains = belief.draw(64, np.random.default_rng(0)).gains(final, array)
@@ -75,14 +75,14 @@ def _weigh(task: Assumptions, outcome: Outcome, readings: Readings, spread: floa
     probability = float((expected < _WORRYING_GAIN).mean(axis=0) @ unexplained.probabilities)
     verdict = Verdict([], estimate, model_fits, probability)
     if probability > _WORRYING_PROBABILITY:
-        verdict.warnings.append(_why_weak(task, path, float(gains.mean()), unexplained, model_fits))
+        verdict.warnings.append(_why_weak(task, path, float(gains.mean()), likeness, unexplained, model_fits))
     elif spread is None and (count := _dropout_length(path, readings)):
         verdict.warnings.append(RunWarning("dropout", count=count))
     if verdict.warnings or estimate is None:
         return verdict
     if _likeness(array.response(estimate.point), final) < _LEAST_OF_PATH * array.quantization_efficiency:
         # The beam is good, and owes next to nothing to the estimate. It may serve a place outside the region.
-        if likeness > 0.7:
+        if _likeness(path.channel, final) > 0.7 * array.quantization_efficiency:
             return verdict._replace(estimate=Estimate.at(path.point))
         return verdict._replace(estimate=None, model_fits=False)
     if (twin := _alias_of(task, estimate.point, readings.weights)) is not None:
@@ -113,7 +113,7 @@ def _dropout_length(path: Path, readings: Readings) -> int:
     """With no final check to show the noise, a large misfit passes for noise. Noise leaves no silent run."""
     if path.misfit < _LARGE_MISFIT:
         return 0
-    expected = abs(readings.weights @ path.channel + path.direct) ** 2 + 2 * path.misfit
+    expected = abs(readings.weights @ path.channel + path.direct) ** 2 + 3 * path.misfit
     return len(dropout(readings.amplitudes**2, expected))
 
 
@@ -132,32 +132,18 @@ def _likeness(channel: Complexes, weights: Complexes) -> float:
     return float(abs(unit_norm(channel) @ unit_norm(weights)) ** 2)
 
 
-def _fit_anywhere(task: Assumptions, outcome: Outcome, readings: Readings) -> PathBelief:
-    """A search for a receiver outside its region ends on a sidelobe, which can look like a clean result."""
-    array, region, geometry = task.array, task.region, task.array.geometry
-    is_seen = geometry.resolving_power > 0
-    in_view = geometry.span if isinstance(geometry, Manifold) else ([-1, -1, 0], [1, 1, 4 * region.high[2]])
-    low, high = np.where(is_seen, in_view, (region.low, region.high))
-    fits = len(readings.amplitudes) * (80 if geometry.direct_paths else 3)
-    most = min(_MOST_WEIGHTS / array.elements, _MOST_FITS / fits)
-    points = grid_between(array, low, np.minimum(high, [1, 1, 1.5 * region.high[2]]), most)
-    aim = (outcome.estimate or Estimate.at(points[array.gain(outcome.beam.weights, points).argmax()])).point
-    points = np.vstack([points, grid_around(array, aim, low, high, most)])
-    is_inside = ((points >= region.low - 1e-9) & (points <= region.high + 1e-9) | ~is_seen).all(axis=1)
-    return fit_path(array, readings, points, (low, high), np.where(is_inside, 0, math.log(_OUTSIDE_ODDS)))
-
-
 def _why_weak(
-    task: Assumptions, path: Path, gain: float, unexplained: ResidualPower, model_fits: bool
+    task: Assumptions, path: Path, gain: float, likeness: float, unexplained: ResidualPower, model_fits: bool
 ) -> RunWarning:
+    if not model_fits:  # the posterior's spread is then the misfit's doing, which must not count twice
+        gain = min(likeness, 1)
     residual_gain = 1 / (1 + _RESIDUAL_GATHERED * unexplained.quantile(0.7))
     loss_db = max(-10 * math.log10(max(gain * residual_gain, 1e-3)), 2)
-    if residual_gain < gain or residual_gain < 0.5:
+    if residual_gain < gain or residual_gain < 0.5 or not model_fits:
         return RunWarning(
             "model-misfit", finding="may not fit" if model_fits else "does not fit", loss_db=loss_db
         )
-    beyond = np.maximum(task.region.low - path.point, path.point - task.region.high)
-    if (beyond * task.array.geometry.resolving_power > 0.1).any():
+    if beamwidths_outside(task, path.point) > 0.1:
         place = Position.at(path.point)
         return RunWarning("outside-region", angle_deg=place.angle_deg, range_m=place.range_m, loss_db=loss_db)
     return RunWarning("unsettled", loss_db=loss_db)

@@ -1,5 +1,6 @@
 """The readings of a search, as the fits take them."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,13 @@ class Readings(NamedTuple):
     weights: Complexes  # (M, N)
     amplitudes: Reals  # (M,); the strongest is 1
     scale: float  # the power that an amplitude of 1 stands for
+
+    def repeats(self) -> list[Reals]:
+        """The amplitudes of each beam that was read more than once."""
+        groups = defaultdict[bytes, list[float]](list)
+        for weights, amplitude in zip(self.weights, self.amplitudes, strict=True):
+            groups[weights.tobytes()].append(amplitude)
+        return [np.array(group) for group in groups.values() if len(group) > 1]
 
 
 def powers_of(readings: np.ndarray) -> Reals:

@@ -27,5 +27,5 @@ class Noise:
 
     def moments(self, signal_power: Reals) -> tuple[Reals, Reals]:
         """The mean and variance of the amplitude. With no signal the variance is less than half."""
-        total = signal_power + self.floor
+        total = signal_power + (self.floor + 1e-20)
         return np.sqrt(total), self.spread**2 * (1 - 0.55 * self.floor / total)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
@@ -10,6 +10,9 @@ from nfhil.model.geometry import Position
 from nfhil.model.grid import Region
 from nfhil.model.types import Reals
 from nfhil.warning import RunWarning
+
+if TYPE_CHECKING:
+    from nfhil.inference.posterior import Posterior
 
 
 class Assumptions(Protocol):
@@ -111,3 +114,4 @@ class Outcome:
     warnings: tuple[RunWarning, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
     expected_power: float | None = None  # by the strategy's fit, for a beam that it had no reading left for
+    posterior: "Posterior | None" = None  # the search's own, which spares the checks making one

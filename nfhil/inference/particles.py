@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nfhil.inference.likelihood import DEGREES_OF_FREEDOM, log_likelihood
 from nfhil.inference.noise import Noise
 from nfhil.inference.outcome import Assumptions
 from nfhil.inference.samples import Samples, stratified_sample
@@ -25,7 +26,6 @@ _BLOCKED_SHARE = 0.15  # of the amplitude: about what passes an obstacle
 _MODEL_ERROR = 0.015  # of the peak amplitude
 _JITTER = 0.15  # of the distance between two particles
 _MOST_JITTER = 1.5  # that distance counts as at most so many beamwidths
-_TAIL = 8  # Student's degrees of freedom, so that one glitch does not empty the cloud
 
 
 @dataclass
@@ -83,19 +83,20 @@ class ParticleFilter:
         expected = np.sqrt(abs(field) ** 2 + self.noise.floor + 1e-20)
         slope = (shape * field.conj()).real / expected
         model_error = (_MODEL_ERROR * cloud.amplitude) ** 2 * (abs(shape) + 0.1)
-        variance = self.noise.spread**2 + model_error + slope**2 * cloud.amplitude_variance
-        variance += blur**2 * (abs(cloud.amplitude * shape) ** 2 + cloud.amplitude**2 / self._array.elements)
-        miss = measured - expected
-        if_clear = (1 - cloud.blocked) * _student(miss, variance)
+        error = model_error + slope**2 * cloud.amplitude_variance
+        error += blur**2 * (abs(cloud.amplitude * shape) ** 2 + cloud.amplitude**2 / self._array.elements)
+        miss, variance = measured - expected, self.noise.spread**2 + error
+        if_clear = (1 - cloud.blocked) * np.exp(log_likelihood(measured, abs(field) ** 2, self.noise, error))
         leak = _BLOCKED_SHARE**2 * (abs(field) ** 2 + cloud.amplitude**2 / self._array.elements)
-        above_floor = measured - math.sqrt(self.noise.floor)
-        if_blocked = cloud.blocked * _student(above_floor, self.noise.spread**2 + leak)
+        if_blocked = cloud.blocked * np.exp(log_likelihood(measured, 0 * leak, self.noise, leak))
         surprise = measured - self.mean(expected)
         excess = min(surprise**2, self.amplitude**2 / 16) - 2 * self.deviation(expected) ** 2
         self.misfit += 0.02 * (float(excess) * (not blur) - self.misfit)
         likelihood = if_clear + if_blocked + 1e-300
         cloud.blocked = if_blocked / likelihood
-        trust = (1 - cloud.blocked) * cloud.amplitude_variance * slope / (variance + miss**2 / _TAIL)
+        trust = (
+            (1 - cloud.blocked) * cloud.amplitude_variance * slope / (variance + miss**2 / DEGREES_OF_FREEDOM)
+        )
         cloud.amplitude = np.maximum(cloud.amplitude + trust * miss, 0.2 * cloud.amplitude)
         cloud.amplitude_variance *= 1 - trust * slope
         self.weights = self.weights * likelihood / (self.weights @ likelihood)
@@ -163,9 +164,8 @@ class ParticleFilter:
         cloud.points = self._inside(cloud.points + apart[:, :3])
         cloud.velocities += apart[:, 3:]
 
+    def can_reach(self, point: Reals) -> bool:
+        return bool((abs(point - self._inside(point)) * self.resolving).max() < 0.5)
+
     def _inside(self, points: Reals) -> Reals:
         return np.clip(points, self._low, self._high)
-
-
-def _student(miss: Reals | float, variance: Reals) -> Reals:
-    return (1 + miss**2 / (variance * _TAIL)) ** (-(_TAIL + 1) / 2) / np.sqrt(variance)

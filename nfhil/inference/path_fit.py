@@ -1,25 +1,27 @@
-"""Which path explains a set of readings: a grid finds the likely places, and the best is then refined."""
+"""The one path that best explains a set of readings: Gauss-Newton steps from the posterior's peak.
+
+Near its peak the likelihood is Gaussian in the amplitudes, so the steps are those of least squares.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.inference.evidence import Readings
-from nfhil.inference.samples import stratified_sample
+from nfhil.inference.outcome import Assumptions
+from nfhil.inference.posterior import OUTSIDE_ODDS, Posterior, bounds_in_view
 from nfhil.model.grid import lattice, shape_of
 from nfhil.model.types import Complexes, Reals
 
-_NEARBY_BEAMWIDTHS = np.array([4, 4, 2.5])
-_POINTS_PER_BEAMWIDTH = np.array([3, 3, 4])
-_DIRECT_LEVELS_DB = (-22, -16, -12, -8, -4, 0, 5, 11)  # against a perfectly matched beam
-_FLOORS = (0.05, 0.6, 3.0)  # against the mean sidelobe
-_GRID_ERROR = 0.025  # of the strongest amplitude: what the grid's steps leave unexplained
-_CHUNK = 1 << 19
+_EVENLY_KEPT, _STRONGEST_KEPT = 80, 24
+_CLOSE_FIT = 0.04  # of the strongest amplitude: no wrong place fits so well
+_CHALLENGERS, _DECISIVE_NATS = 6, 3.0
+_POINTS_PER_BEAMWIDTH, _MOST_TRIED_WEIGHTS = np.array([3, 3, 2]), 1 << 20
+_LEAST_RIVAL_MASS = 0.02
 _SAME_PLACE_BEAMWIDTHS = 0.6
 _LEAST_ERROR = 0.004  # of the strongest amplitude: no model is better
 _STEPS, _NUDGE_BEAMWIDTHS = 8, 0.02
@@ -136,7 +138,7 @@ class Channels(NamedTuple):
 
     def amplitudes(self, weights: Complexes) -> Reals:
         """Shape (B, K), for weights (B, N)."""
-        return abs(weights @ self.rows.T + self.directs)
+        return abs(weights.astype(np.complex64) @ self.rows.T + self.directs)
 
     def gains(self, weights: Complexes, array: FrontEnd) -> Reals:
         """For one beam (N,): its power over that of each guess's own best beam, shape (K,)."""
@@ -147,85 +149,119 @@ class Channels(NamedTuple):
 
 @dataclass(frozen=True)
 class PathBelief:
-    array: FrontEnd
+    """The fitted path, with the rivals to it that the posterior still holds."""
+
+    posterior: Posterior
     best: Path
-    points: Reals  # (G, 3), with the best amplitude and direct path at each, and its probability
-    path_amplitudes: Reals
-    directs: Complexes
-    probabilities: Reals
+    unit: float  # the posterior's unit of amplitude, on the scale of `best`
+    is_overruled: bool = False  # `best` fits far better than the posterior's cells, so those are no rivals
 
     @property
     def deviation(self) -> Reals:
         """Of the position, along each coordinate, rival places included."""
-        own = self.best.point_variance * self.array.geometry.beamwidth**2
-        return np.sqrt(own + (self.probabilities * self._is_rival) @ (self.points - self.best.point) ** 2)
+        cells, is_rival = self.posterior.cells, self._is_rival
+        own = self.best.point_variance * self.posterior.task.array.geometry.beamwidth**2
+        squares = (cells.points - self.best.point) ** 2 + cells.widths**2 / 12
+        # What is left beside a firm answer is the heavy tails' doing, and would swamp its deviation.
+        rival_mass = self.posterior.mass * is_rival
+        return np.sqrt(own + (rival_mass.sum() > _LEAST_RIVAL_MASS) * rival_mass @ squares)
 
     @property
     def _is_rival(self) -> np.ndarray:
-        offsets = abs(self.points - self.best.point) * self.array.geometry.resolving_power
-        return offsets.max(axis=1) > _SAME_PLACE_BEAMWIDTHS
+        offsets = abs(self.posterior.cells.points - self.best.point)
+        beamwidths = (offsets * self.posterior.task.array.geometry.resolving_power).max(axis=1)
+        return (beamwidths > _SAME_PLACE_BEAMWIDTHS) & (not self.is_overruled)
 
     def draw(self, count: int, rng: np.random.Generator) -> Channels:
-        best = self.best
-        drawn = stratified_sample(self.probabilities, count, rng)
+        best, array = self.best, self.posterior.task.array
+        drawn, amplitudes, directs = self.posterior.sample(count, rng)
         offsets, amplitude_errors, direct_errors = best.errors(count, rng)
         is_rival = self._is_rival[drawn]
-        near = best.point + offsets * self.array.geometry.beamwidth
-        points = np.where(is_rival[:, None], self.points[drawn], near)
-        path_amplitudes = np.where(
-            is_rival, self.path_amplitudes[drawn], abs(best.amplitude + amplitude_errors)
+        near = best.point + offsets * array.geometry.beamwidth
+        points = np.where(is_rival[:, None], self.posterior.points_in(drawn, rng), near)
+        amplitudes = np.where(is_rival, amplitudes * self.unit, abs(best.amplitude + amplitude_errors))
+        directs = np.where(is_rival, directs * self.unit, best.direct + direct_errors)
+        taper = abs(best.channel) / np.maximum(abs(array.response(best.point)), 1e-9)
+        rows = unit_norm(array.response(points) * taper.astype(np.float32))
+        return Channels(rows * amplitudes[:, None].astype(np.float32), directs)
+
+
+def posterior_of(task: Assumptions, readings: Readings, near: Reals | None = None) -> Posterior:
+    """From an even sample of many readings, with the strongest."""
+    count, powers = len(readings.amplitudes), readings.amplitudes**2 * readings.scale
+    kept = np.union1d(np.arange(0, count, count // _EVENLY_KEPT + 1), np.argsort(powers)[-_STRONGEST_KEPT:])
+    return Posterior(task, readings.weights[kept], powers[kept], near)
+
+
+def fit_path(posterior: Posterior, readings: Readings, *, challenged: bool = False) -> PathBelief:
+    """Refine the posterior's best cluster on all the readings. A path that starts in the region stays there.
+
+    A posterior that has gone astray takes its misfit for noise, and with so much noise the truth no longer
+    stands out. With `challenged`, the places that fit best at any noise and level are refined too.
+    """
+    task, unit = posterior.task, posterior.unit / math.sqrt(readings.scale)
+
+    def refined(point: Reals, amplitude: float, direct: complex, floor: float) -> Path:
+        is_outside = beamwidths_outside(task, point) > 0.05
+        bounds = bounds_in_view(task) if is_outside else (task.region.low, task.region.high)
+        start = np.array([*point, amplitude * unit, direct.real * unit, direct.imag * unit, floor * unit**2])
+        return refined_path(task.array, task.array.response, readings, start, bounds)
+
+    def score(path: Path) -> float:
+        """With the noise unknown, this is the log-likelihood. Similar probes share their errors."""
+        freedom = (
+            max(independent_shares(readings.weights[-_EVENLY_KEPT:]).sum(), len(readings.amplitudes) / 2) - 4
         )
-        directs = np.where(is_rival, self.directs[drawn], best.direct + direct_errors)
-        taper = abs(best.channel) / np.maximum(abs(self.array.response(best.point)), 1e-9)
-        rows = self.array.response(points) * taper
-        return Channels(unit_norm(rows) * path_amplitudes[:, None], directs)
+        log_prior = math.log(OUTSIDE_ODDS) * (beamwidths_outside(task, path.point) > 0.05)
+        log_prior -= math.log(max(path.amplitude, 1))  # far stronger than any reading showed
+        return log_prior - max(freedom, 0) / 2 * math.log(path.misfit + _LEAST_ERROR**2)
+
+    point, floor = posterior.cluster()[0], posterior.scales.noise.floor
+    best = refined(point, *posterior.path_at(point), floor)
+    is_suspect = challenged and not posterior.scales.direct and best.misfit > _CLOSE_FIT**2
+    challengers = _best_by_least_squares(task, readings) if is_suspect else []
+    rival = max(
+        (refined(place, amplitude / unit, 0j, floor / 10) for place, amplitude in challengers),
+        key=score,
+        default=best,
+    )
+    if rival is not best and score(rival) > score(best) + _DECISIVE_NATS:
+        return PathBelief(posterior, rival, unit, is_overruled=True)
+    return PathBelief(posterior, best, unit)
 
 
-def grid_between(array: FrontEnd, low: Reals, high: Reals, most_points: float = math.inf) -> Reals:
-    counts = (high - low) * array.geometry.resolving_power * _POINTS_PER_BEAMWIDTH
-    while math.prod(shape_of(counts)) > most_points:
-        counts = counts / 1.15
-    return low + lattice(shape_of(counts)) * (high - low)
+def _best_by_least_squares(task: Assumptions, readings: Readings) -> Iterator[tuple[Reals, float]]:
+    """A few separate points in view, with their path amplitudes; none if there are too many places to try."""
+    geometry, (low, high) = task.array.geometry, bounds_in_view(task)
+    shape = shape_of((high - low) * geometry.resolving_power * _POINTS_PER_BEAMWIDTH)
+    if math.prod(shape) * geometry.elements > _MOST_TRIED_WEIGHTS:
+        return
+    points = low + lattice(shape) * (high - low)
+    patterns = np.sqrt(task.array.gain(readings.weights, points))
+    overlaps = patterns @ readings.amplitudes.astype(np.float32)
+    amplitudes = overlaps / np.maximum(np.vecdot(patterns, patterns), 1e-20)
+    explained = amplitudes * overlaps
+    for _ in range(_CHALLENGERS):
+        best = explained.argmax()
+        yield points[best], float(amplitudes[best])
+        offsets = abs(points - points[best]) * geometry.resolving_power
+        explained[offsets.max(axis=1) < _SAME_PLACE_BEAMWIDTHS] = 0
 
 
-def grid_around(array: FrontEnd, point: Reals, low: Reals, high: Reals, most_points: float) -> Reals:
-    """The point itself, and a few beamwidths to each side."""
-    reach = _NEARBY_BEAMWIDTHS * array.geometry.beamwidth
-    centre, first, last = np.clip([point, point - reach, point + reach], low, high)
-    return np.vstack([centre, grid_between(array, first, last, most_points)])
+def beamwidths_outside(task: Assumptions, point: Reals) -> float:
+    beyond = np.maximum(task.region.low - point, point - task.region.high)
+    return float((beyond * task.array.geometry.resolving_power).max())
 
 
-def fit_path(
-    array: FrontEnd,
-    readings: Readings,
-    points: Reals,
-    bounds: tuple[Reals, Reals],
-    log_prior: Reals | float = 0.0,
-) -> PathBelief:
-    """The path starts from one of `points`, and stays within `bounds`."""
-    path_amplitudes, directs, floors, misfits = _fit_grid(array, array.response, readings, points)
-    # With the noise unknown, this is the likelihood. Similar probes share their errors, so count as fewer.
-    freedom = max(independent_shares(readings.weights).sum(), len(readings.amplitudes) / 2) - 1
-    score = log_prior - freedom / 2 * np.log(misfits + _GRID_ERROR**2)
-    # A far stronger path than any reading showed is unlikely.
-    score -= np.log(np.maximum(path_amplitudes**2, 1))
-    probabilities = np.exp(score - score.max())
-    top = int(score.argmax())
-    start = np.array([*points[top], path_amplitudes[top], directs[top].real, directs[top].imag, floors[top]])
-    best = refined_path(array, array.response, readings, start, bounds)
-    return PathBelief(array, best, points, path_amplitudes, directs, probabilities / probabilities.sum())
-
-
-def fit_shape(array: FrontEnd, readings: Readings, row: Complexes) -> Path:
-    """The same for a channel whose shape (N,) is given, and has no place."""
-
-    def response(points: Reals) -> Complexes:
-        return np.tile(row.astype(np.complex64), (len(points), 1))
-
+def fit_shape(array: FrontEnd, readings: Readings, beam: Complexes, direct: float) -> Path:
+    """The same for the channel that `beam` (N,) matches, which has no place. `direct` is a first guess."""
+    row = unit_norm(beam.conj()).astype(np.complex64)
+    strongest = float(abs(readings.weights @ row).max())
+    start = np.array([0, 0, 0, max(1 - direct, 0.1) / max(strongest, 1e-3), direct, 0, 0.01])
     nowhere = np.zeros(3)
-    (amplitude,), (direct,), (floor,), _ = _fit_grid(array, response, readings, nowhere[None])
-    start = np.array([*nowhere, amplitude, direct.real, direct.imag, floor])
-    return refined_path(array, response, readings, start, (nowhere, nowhere))
+    return refined_path(
+        array, lambda points: np.tile(row, (len(points), 1)), readings, start, (nowhere, nowhere)
+    )
 
 
 def independent_shares(weights: Complexes) -> Reals:
@@ -233,38 +269,3 @@ def independent_shares(weights: Complexes) -> Reals:
     units = unit_norm(weights)
     overlaps = abs(units @ units.conj().T) ** 2
     return 1 / np.maximum((overlaps * (overlaps > 0.3)).sum(axis=1), 1)
-
-
-@cache
-def _hypotheses(elements: int, direct_paths: int) -> tuple[Complexes, Reals]:
-    """Constants and floors, for a amplitude of 1."""
-    floors, directs = [floor / elements for floor in _FLOORS], [0j] * len(_FLOORS)
-    for level_db in _DIRECT_LEVELS_DB * direct_paths:
-        phases = 6 if level_db < -14 else 12
-        directs += (10 ** (level_db / 20) * np.exp(2j * np.pi * np.arange(phases) / phases)).tolist()
-        floors += [0.3 / elements] * phases
-    return np.array(directs), np.array(floors)
-
-
-def _fit_grid(
-    array: FrontEnd, response: Response, readings: Readings, points: Reals
-) -> tuple[Reals, Complexes, Reals, Reals]:
-    """Each point's best amplitude, direct and floor, and its misfit."""
-    directs, floors = _hypotheses(array.elements, array.geometry.direct_paths)
-    terms = np.column_stack(
-        [np.ones(len(floors)), 2 * directs.real, 2 * directs.imag, abs(directs) ** 2 + floors]
-    )
-    terms, amplitudes = terms.astype(np.float32), readings.amplitudes.astype(np.float32)
-    step = max(1, _CHUNK // max(len(floors) * len(amplitudes), array.elements))
-    parts = []
-    for first in range(0, len(points), step):
-        fields = unit_norm(response(points[first : first + step])) @ readings.weights.T
-        features = np.stack([abs(fields) ** 2, fields.real, fields.imag, np.ones_like(fields.real)], axis=1)
-        overlap = np.sqrt(abs(terms @ features)) @ amplitudes
-        energy = features.sum(axis=2) @ terms.T
-        best = (overlap**2 / energy).argmax(axis=1)
-        overlap, energy = (values[np.arange(len(best)), best].astype(float) for values in (overlap, energy))
-        parts.append((best, overlap / energy, overlap**2 / energy))
-    best, path_amplitudes, explained = map(np.concatenate, zip(*parts, strict=True))
-    misfits = np.maximum(float(amplitudes @ amplitudes) - explained, 0) / len(amplitudes)
-    return path_amplitudes, directs[best] * path_amplitudes, floors[best] * path_amplitudes**2, misfits

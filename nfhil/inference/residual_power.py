@@ -50,6 +50,11 @@ def residual_power(
     if spread is not None:
         variance = noises / 2 + _JITTER**2 / 4
         score -= _REPEATS / 2 * (spread**2 / readings.scale / variance + np.log(variance))
+    for group in readings.repeats():
+        # As in `Noise.moments`, a beam that reads only noise scatters less.
+        variance = noises / 2 * (1 - 0.55 * np.minimum(noises / (np.mean(group**2) + 1e-30), 1))
+        variance += (_JITTER * group.mean()) ** 2
+        score -= (len(group) * group.var() / variance + (len(group) - 1) * np.log(variance)) / 2
     fields = readings.weights @ path.channel + path.direct
     residual = readings.amplitudes - abs(fields)
     is_strong = abs(fields) ** 2 > _STRONG * 2 * np.mean(residual**2)

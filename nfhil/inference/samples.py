@@ -12,7 +12,7 @@ from nfhil.model.types import Integers, Reals
 class Samples:
     """Every field of a subclass is an array with one row for each hypothesis."""
 
-    def take(self, which: Integers) -> Self:
+    def take(self, which: np.ndarray | slice) -> Self:
         return type(self)(*(getattr(self, column.name)[which] for column in fields(self)))
 
     def joined(self, other: Self) -> Self:

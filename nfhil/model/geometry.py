@@ -220,7 +220,8 @@ class Geometry:
         """The row b whose field is `b @ weights`: (..., 3) gives (..., N), complex64, of mean power 1."""
         rows = self.field(points)
         if self.has_range_taper or not self.is_ideal_grid:
-            rows /= np.maximum(np.sqrt(np.mean(abs(rows) ** 2, axis=-1, keepdims=True)), 1e-20)
+            rms = np.sqrt(np.vecdot(rows, rows).real / self.elements)
+            rows *= 1 / np.maximum(rms, 1e-20)[..., None]
         return rows
 
     def field(self, points: Reals) -> Complexes:
@@ -232,15 +233,14 @@ class Geometry:
             part, chunk = flat[first : first + step], rows[first : first + step]
             path_m = self._path_to_m(part)
             phase = (path_m + self.feed_path_m.astype(np.float32)) * np.float32(-self.wavenumber)
-            chunk.real, chunk.imag = np.cos(phase), np.sin(phase)
+            amplitude = self._illumination
             if self.element_pattern or self.has_range_taper:
                 distances = np.maximum(1 + part[:, 2:] * path_m, _LEAST_DISTANCE)  # over the range
-                chunk *= 1 / distances
+                amplitude = amplitude / distances
             if self.element_pattern:
                 cosines = (_forward(part) - self.xyz_m[2] * part[:, 2:]) / distances
-                chunk *= self.element_pattern.amplitude(cosines)
-            if self.feed_m is not None:
-                chunk *= self._illumination
+                amplitude = amplitude * self.element_pattern.amplitude(cosines)
+            chunk.real, chunk.imag = amplitude * np.cos(phase), amplitude * np.sin(phase)
         return rows.reshape(*np.shape(points)[:-1], self.elements)
 
 

@@ -21,18 +21,18 @@ _POINTS_PER_BEAMWIDTH = np.array([2, 2, 4])
 
 def exhaustive(task: Task) -> Sweep:
     """Every point of the polar grid, with its rings spaced as the bench says."""
-    return sweep_grid(task, Grid(task.region, grid_shape(task), task.settings.range_spacing))
+    yield from sweep_grid(task, Grid(task.region, grid_shape(task), task.settings.range_spacing))
 
 
 def exhaustive_inverse(task: Task) -> Sweep:
     """Every point of the polar grid, with rings even in 1 / range."""
-    return sweep_grid(task, Grid(task.region, grid_shape(task), "inverse"))
+    yield from sweep_grid(task, Grid(task.region, grid_shape(task), "inverse"))
 
 
 def far_exhaustive(task: Task) -> Sweep:
     """The far-field baseline: the grid's angles alone, with plane waves."""
     angles, elevations, _ = grid_shape(task)
-    return sweep_grid(task, Grid(task.region.far_field(), (angles, elevations, 1)))
+    yield from sweep_grid(task, Grid(task.region.far_field(), (angles, elevations, 1)))
 
 
 def grid_shape(task: Task) -> Shape:
@@ -41,13 +41,16 @@ def grid_shape(task: Task) -> Shape:
     return shape_of(task.region.beamwidths(task.array.geometry) * _POINTS_PER_BEAMWIDTH)
 
 
-def sweep_grid(task: Task, grid: Grid) -> Sweep:
+def sweep_grid(task: Task, grid: Grid, planned: int | None = None) -> Generator[Probes, Reals, Reals]:
+    """The powers, in the order of `grid.cells()`."""
     limits.require_within(grid.size, limits.GRID_POINTS, "The search grid", "Set a smaller training.grid.")
     step = max(1, min(1024, _BATCH_WEIGHTS // task.array.elements))
     # A study plays the same sweep for every user; one too long to keep would only churn the store.
     worth_keeping = grid.size * task.array.elements <= 1 << 22 and grid.size <= 16 * step
+    powers = np.empty(grid.size)
     for first in range(0, grid.size, step):
         points = grid.centres(grid.cells(first, first + step))
         focus = partial(task.array.focus, points)
         beams: Beams = memory.fetch((task.array.key, grid, first), focus) if worth_keeping else focus()
-        yield Probes(beams, "sweep", points, grid.size)
+        powers[first : first + step] = yield Probes(beams, "sweep", points, planned or grid.size)
+    return powers

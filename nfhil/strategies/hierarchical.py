@@ -4,7 +4,6 @@ With one survivor and no refinement this is the paper's search. By default sever
 layer, and the winner is then refined off the grid, across the borders of its parents.
 """
 
-import itertools
 import math
 from collections.abc import Generator
 
@@ -14,7 +13,7 @@ from nfhil.codebook.beams import Beams
 from nfhil.codebook.stored import require_elements
 from nfhil.codebook.tree import ROOT, Tree, plan_layers
 from nfhil.inference.outcome import Estimate, Outcome
-from nfhil.inference.path_fit import fit_path, grid_around, grid_between
+from nfhil.inference.path_fit import fit_path, posterior_of
 from nfhil.model.grid import shape_of
 from nfhil.model.types import Integers, Reals
 from nfhil.strategies.exhaustive import grid_shape
@@ -23,44 +22,48 @@ from nfhil.strategies.settings import as_shape
 from nfhil.strategies.stages.direct_path import finish_beside_direct_path
 
 _SURVIVORS = 3
-_MOST_FITTED_WEIGHTS = 1 << 18  # points x elements
+_MOST_SETS = 8
 _STEPS_BEAMWIDTHS = (0.4, 0.3, 0.25)  # one pass over the axes for each
 _READINGS_PER_LINE = 3
 
 
 def hierarchical(task: Task) -> Search:
     tree = tree_for(task)
-    budget = task.budget or math.inf
     refinement = 1 + _climb_cost(task) if task.settings.refine else 0
+    if refinement and task.evidence.count and task.readings_left < descent_cost(tree, 1):
+        return (yield from refine(task, None, task.budget))  # the readings that it came with must do
     # A larger array has more range cells, and defocus makes neighbouring ones read alike.
-    survivors = task.settings.survivors or _SURVIVORS * math.ceil(task.array.elements / 512)
-    while survivors > 1 and descent_cost(tree, survivors) + refinement / 2 > budget:
+    survivors = task.settings.survivors or _SURVIVORS * min(math.ceil(task.array.elements / 512), _MOST_SETS)
+    while survivors > 1 and descent_cost(tree, survivors) + refinement / 2 > task.readings_left:
         survivors -= 1
-    cost = descent_cost(tree, survivors)
-    planned = int(min(cost + refinement, budget))
+    planned = task.evidence.count + int(min(descent_cost(tree, survivors) + refinement, task.readings_left))
     outcome = yield from descend(tree, survivors, planned)
-    if not refinement or planned <= cost:
+    if not refinement or task.readings_left <= 0:
         return outcome
-    if task.array.geometry.direct_paths:
-        return (yield from finish_beside_direct_path(task))
     return (yield from refine(task, outcome, planned))
 
 
-def refine(task: Task, best: Outcome, planned: int) -> Search:
-    """Leave the grid: try the point that best explains all the layers' powers, and climb from the strongest.
+def refine(task: Task, winner: Outcome | None, planned: int | None) -> Search:
+    """Leave the grid: try the point that best explains all the readings, and climb from the strongest.
 
     A descent that took the wrong range ends on a ripple of the defocused beam, some 6 dB down. That is a
     local maximum, so no climb alone leaves it.
     """
-    assert best.estimate is not None
-    array, bounds = task.array, (task.region.low, task.region.high)
-    points = grid_between(array, *bounds, _MOST_FITTED_WEIGHTS / array.elements)
-    nearby = grid_around(array, best.estimate.point, *bounds, _MOST_FITTED_WEIGHTS / array.elements * 4)
-    fitted = fit_path(array, task.evidence.readings(), np.vstack([points, nearby]), bounds).best.point
-    best, _ = yield from _try_points(task, best, fitted[None], planned)
-    for beamwidths, axis in itertools.product(_STEPS_BEAMWIDTHS, _axes(task)):
-        if task.readings_left >= 2:
-            best = yield from _search_line(task, best, axis, beamwidths, planned)
+    readings = task.evidence.readings()
+    posterior = posterior_of(task, readings, winner.estimate.point if winner and winner.estimate else None)
+    if task.array.geometry.direct_paths:
+        return (yield from finish_beside_direct_path(task, posterior))
+    point = fit_path(posterior, readings, challenged=True).best.point
+    best = Outcome(task.array.focus(point), Estimate.at(point))
+    if task.readings_left > 0:
+        best, _ = yield from _try_points(task, winner or best, point[None], planned)
+    for beamwidths in _STEPS_BEAMWIDTHS:
+        start = best
+        for axis in _axes(task):
+            if task.readings_left >= 2:
+                best = yield from _search_line(task, best, axis, beamwidths, planned)
+        if best is start and beamwidths < _STEPS_BEAMWIDTHS[0]:  # a second pass has gained nothing
+            break
     return best
 
 
@@ -109,7 +112,7 @@ def _axes(task: Task) -> list[int]:
     return [axis for axis in (2, 0, 1) if extent[axis] > 0.05]
 
 
-def _search_line(task: Task, best: Outcome, axis: int, beamwidths: float, planned: int) -> Search:
+def _search_line(task: Task, best: Outcome, axis: int, beamwidths: float, planned: int | None) -> Search:
     """Read two neighbours along one axis, and the peak of the parabola through the three amplitudes."""
     assert best.estimate is not None and best.power is not None
     centre, low, high = best.estimate.point, task.region.low, task.region.high
@@ -119,7 +122,7 @@ def _search_line(task: Task, best: Outcome, axis: int, beamwidths: float, planne
         np.minimum(beamwidths * stretch * task.array.geometry.beamwidth, (high - low) / 3) * np.eye(3)[axis]
     )
     inside = [side for side in (-1, 1, -2, 2) if low[axis] <= (centre + side * step)[axis] <= high[axis]]
-    sides = [*inside, -1, 1][:2]
+    sides = list(dict.fromkeys([*inside, -1, 1]))[:2]
     found, powers = yield from _try_points(task, best, centre + np.outer(sides, step), planned)
     bend, slope, _ = np.linalg.solve(np.vander([0, *sides]), np.sqrt([best.power, *powers]))
     shift = np.clip(-slope / (2 * bend), -2.5, 2.5) if bend < 0 else 2.5 * np.sign(slope)
@@ -129,13 +132,13 @@ def _search_line(task: Task, best: Outcome, axis: int, beamwidths: float, planne
 
 
 def _try_points(
-    task: Task, best: Outcome, points: Reals, planned: int
+    task: Task, best: Outcome, points: Reals, planned: int | None
 ) -> Generator[Probes, Reals, tuple[Outcome, Reals]]:
     """Read a beam focused on each point. Gives the strongest of those and `best`, and their powers."""
     beams = task.array.focus(points)
     powers = yield Probes(beams, "refine", points, planned)
     top = int(powers.argmax())
-    if powers[top] > (best.power or 0):
+    if best.power is None or powers[top] > best.power:
         best = Outcome(beams[top], Estimate.at(points[top]), float(powers[top]))
     return best, powers
 

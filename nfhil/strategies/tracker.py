@@ -1,7 +1,8 @@
 """Keeping the beam on a moving receiver. Like any strategy it does no I/O, but it never waits for a reading.
 
 Every probe is also the beam in force. In lock, probes step a little to each side of the receiver's predicted
-place. In an outage they widen to cover where it may be: near the last place at first, and then everywhere.
+place. In an outage they widen to cover where it may have gone. At the start, and whenever that fails, the
+adaptive search looks everywhere.
 """
 
 import itertools
@@ -17,7 +18,7 @@ from nfhil.inference.outcome import Estimate
 from nfhil.inference.particles import ParticleFilter
 from nfhil.model.types import Reals
 from nfhil.strategies.protocol import Aim, Moment, State, Task, TimedReading, Tracker
-from nfhil.strategies.stages.acquisition import Acquisition, acquire
+from nfhil.strategies.stages.acquisition import Acquisition, RegionSearch, acquire
 from nfhil.strategies.stages.watchdog import Watchdog
 from nfhil.strategies.stored.step_tracker import step_tracking
 
@@ -27,6 +28,7 @@ _PROOF_READINGS = 4
 _FADED = 0.35  # of the usual amplitude: the beam may be on a sidelobe
 _FRESH_SHARE = 0.03
 _USUAL_SPEED_M_S, _EVERYWHERE_AFTER_S = 0.7, 2.0
+_LOCAL_READINGS = 80  # out of lock, before each search of the whole region
 _LEAST_SNR = 12.0  # that a wide beam must keep
 _RANGE_STEP, _SEARCH_BLUR = 0.09, 0.25
 _MISFIT_SHARE = 0.025  # of the amplitude
@@ -66,11 +68,9 @@ class _Track:
         self._cause: State | None = None
         self._gap_ended_s = -math.inf
         self._rescan = _Rescan([reading.beam for reading in sweep])
-        self._scatter(4 * self._filter.count, 1.0)
-        for reading in sorted(sweep, key=lambda reading: reading.taken_s):
-            measured = math.sqrt(reading.power) / acquisition.unit
-            self._filter.update(reading.beam.weights[0], measured, reading.taken_s, _SEARCH_BLUR)
-        self._filter.resample()
+        self._search: RegionSearch | None = RegionSearch(task, sweep)
+        self._is_in_reach, self._was_found_poorly, self._local_readings = False, False, 0
+        self._scatter(self._filter.count, 1.0)
 
     def update(self, reading: TimedReading) -> None:
         belief, waited_s = self._filter, reading.taken_s - self._filter.time_s
@@ -81,6 +81,8 @@ class _Track:
         if self._rescan.has_asked(reading.beam):
             self._check_rescan(measured)
             return
+        if self._search is not None:
+            self._search.add(reading)
         blur = 0.0 if self.state == "locked" else _SEARCH_BLUR * min(self._angle_deviation(), 1)
         surprise = belief.update(reading.beam.weights[0], measured, reading.taken_s, blur)
         belief.resample()
@@ -99,10 +101,11 @@ class _Track:
                 self._unlock()
         else:
             is_proof = is_borne_out and deviation < _LOCK_BEAMWIDTHS and reading.taken_s >= self._gap_ended_s
-            self._proof = self._proof + 1 if is_proof else 0
+            self._proof = self._proof + 1 if is_proof and self._is_in_reach else 0
             if self._proof == _PROOF_READINGS:
                 was_finding, self.state, self._usual_amplitude = self.state == "finding", "locked", amplitude
                 self._cause = None if was_finding else self._cause_of_outage()
+                self._search = None
                 self._remember_lock(reading.taken_s)
         if self.state != "locked":
             self._blocked = [*self._blocked[-15:], blocked]
@@ -110,6 +113,39 @@ class _Track:
             if self.state != "finding":
                 self.state = "blocked" if np.mean(self._blocked) > 0.5 else "lost"
             self._scatter(belief.count // 4, _FRESH_SHARE)
+            self._search_region_in_turn()
+
+    def _search_region_in_turn(self) -> None:
+        """Start a search when the particles have had their turn, and hand them its posterior at its end."""
+        if self._search is None:
+            self._local_readings += 1
+            if self._local_readings > _LOCAL_READINGS:
+                self._search = RegionSearch(self._task, [])
+        elif found := self._search.result():
+            if self.state == "finding":  # later the receiver moves, so no one place would fit
+                spread = self._acquisition.noise.spread * self._acquisition.unit
+                self._was_found_poorly = self._search.fits_poorly(found, spread)
+            belief, self._search, self._local_readings = self._filter, None, 0
+            posterior = found.posterior
+            centre, gain = posterior.cluster()
+            # The particles cannot go to a receiver far outside the region, and would lock on its sidelobe.
+            self._is_in_reach = belief.can_reach(found.best.point)
+            drawn, amplitudes, _ = posterior.sample(2 * belief.count, self._rng)
+            points, amplitudes = (
+                posterior.points_in(drawn, self._rng),
+                amplitudes * posterior.unit / self._acquisition.unit,
+            )
+            share = 1.0 if self.state == "finding" or gain > 0.8 else 0.5
+            if share == 1:
+                self._last, self._since_s = (centre, np.zeros(3)), belief.time_s
+                self._usual_amplitude = float(np.median(amplitudes))
+            belief.scatter(points, self._random_velocities(points), amplitudes, share)
+
+    def _random_velocities(self, points: Reals) -> Reals:
+        speeds_m_s = (
+            _USUAL_SPEED_M_S * self._rng.standard_normal(points.shape) * self._rng.random((len(points), 1))
+        )
+        return self._filter.per_metre(np.clip(points, -1, [1, 1, np.inf])) * speeds_m_s
 
     def note_gap(self, now_s: float) -> None:
         """After a gap in the readings, only new ones can show where the receiver is."""
@@ -119,6 +155,7 @@ class _Track:
 
     def _unlock(self) -> None:
         self.state, self._proof, self._blocked, self._unexplained = "lost", 0, [], []
+        self._local_readings = 0
 
     def _check_rescan(self, measured: float) -> None:
         """A wide beam that rivals the focused one shows that the lock is on a sidelobe, or a reflection."""
@@ -127,12 +164,17 @@ class _Track:
             self._unlock()
             self._last, self._since_s, self._usual_amplitude = None, self._filter.time_s, 2.5 * measured
             self._filter.noise, self._filter.misfit = self._acquisition.noise, 0.0
-            self._scatter(4 * self._filter.count, 1.0)
+            self._scatter(self._filter.count, 1.0)
+            self._search, self._is_in_reach, self._was_found_poorly = (
+                RegionSearch(self._task, []),
+                False,
+                False,
+            )
 
     @property
     def _fits_poorly(self) -> bool:
         least = max(_MISFIT_SHARE * self._filter.amplitude, 3 * self._acquisition.noise.spread)
-        return self.state == "locked" and self._filter.misfit > least**2
+        return self.state == "locked" and (self._was_found_poorly or self._filter.misfit > least**2)
 
     def _angle_deviation(self) -> float:
         """In beamwidths of angle."""
@@ -173,13 +215,14 @@ class _Track:
             near += belief.per_metre(point) * offsets_m
             is_near = rng.random((count, 1)) > min(out_s / _EVERYWHERE_AFTER_S, 0.9) ** 2
             points, velocities = np.where(is_near, near, points), velocity * is_near
-        kicks_m_s = _USUAL_SPEED_M_S * rng.standard_normal((count, 3)) * rng.random((count, 1))
-        velocities += belief.per_metre(np.clip(points, -1, [1, 1, np.inf])) * kicks_m_s
+        velocities += self._random_velocities(points)
         span = min(0.2 + 0.4 * out_s, 2.5) if self._last is not None else min(0.4 + 0.2 * out_s, 2.5)
         amplitudes = self._usual_amplitude * np.exp(span * rng.uniform(-1, 0.7, count) * rng.random(count))
         belief.scatter(points, velocities, amplitudes, share)
 
     def aim(self, now_s: float, number: int) -> Aim:
+        if self._search is not None:
+            return Aim(self._search.next_beam(), self.state, None, self._cause)
         belief = self._filter
         ahead = belief.ahead(now_s + self._lead_s)
         middle, deviation = belief.bulk(ahead)

@@ -1,6 +1,7 @@
 """Monte Carlo comparisons: every strategy on the same users."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,12 +13,14 @@ from scipy.special import stdtrit
 
 from nfhil.bench.load import Bench
 from nfhil.errors import InputError
-from nfhil.model.types import Complexes, Reals
+from nfhil.inference.outcome import Estimate, Outcome
+from nfhil.model.types import Reals
 from nfhil.sim.channel import Channel, draw_channel
-from nfhil.strategies.protocol import Strategy
+from nfhil.strategies.protocol import Probes, Strategy
 from nfhil.strategies.registry import TIME_DELAY, distinct_names, find_strategy
 from nfhil.strategies.runner import drive, one_thread
 from nfhil.study.moving import TRACK, walk_with
+from nfhil.study.position_bound import PositionBound
 from nfhil.study.settings import Condition, Study
 from nfhil.study.time_delay import rainbow_for, read_pilots
 
@@ -25,6 +28,8 @@ Row = dict[str, Any]
 Advance = Callable[[int, int], None]  # how much is done, of how much
 
 _USERS_PER_JOB = 25
+_UNKNOWN = (math.nan, math.nan)
+POSITION_KEYS = ("angle_rmse_deg", "range_rmse_m", "angle_crb_deg", "range_crb_m")
 PERFECT = "perfect"  # the bound that knows the channel; it is no strategy
 
 
@@ -40,7 +45,7 @@ class Trial:
     bandwidth_hz: float | None = None
 
     def run(self, users: range) -> Reals:
-        """Each user's measurements, rate and gain, shape (users, 3)."""
+        """Each user's measurements, rate and gain, and then `POSITION_KEYS` before their RMS; (users, 7)."""
         with one_thread():
             return np.array([self._one(user) for user in users])
 
@@ -48,7 +53,7 @@ class Trial:
     def _found(self) -> Strategy:
         return find_strategy(self.strategy)
 
-    def _one(self, user: int) -> tuple[float, float, float]:
+    def _one(self, user: int) -> list[float]:
         placing, noise, choices = (
             np.random.default_rng([self.study.seed, user, stream]) for stream in (1, 2, 3)
         )
@@ -57,28 +62,38 @@ class Trial:
         if self.condition.speed_m_s is not None:
             strategy = None if self.strategy == TRACK else self._found
             seed = int(choices.integers(1 << 31))
-            return tuple(walk_with(self.bench, channel, seed, strategy, self.condition.budget))
-        weights, measurements = self._search(channel, noise, choices)
-        power = float(channel.power(weights))
-        return measurements, float(np.log2(1 + power / channel.noise_power)), power / channel.matched_power
+            return [*walk_with(self.bench, channel, seed, strategy, self.condition.budget), *_UNKNOWN * 2]
+        outcome, measurements, bounds = self._search(channel, noise, choices)
+        weights = channel.matched_weights if outcome is None else channel.formed(outcome.beam)[0]
+        power, errors = float(channel.power(weights)), _UNKNOWN
+        if outcome is not None and (found := outcome.estimate):
+            range_m = found.range_m if found.range_m and self.bench.array.geometry.knows_range else math.nan
+            errors = found.angle_deg - channel.position.angle_deg, range_m - channel.position.range_m
+        rate = math.log2(1 + power / channel.noise_power)
+        return [measurements, rate, power / channel.matched_power, *errors, *bounds]
 
     def _search(
         self, channel: Channel, noise: np.random.Generator, choices: np.random.Generator
-    ) -> tuple[Complexes, int]:
+    ) -> tuple[Outcome | None, int, tuple[float, float]]:
+        """The outcome, or None for the perfect beam; the measurements; and the bounds on angle and range."""
+        array = self.bench.array
         if self.strategy == PERFECT:
-            return channel.matched_weights, 0
+            return None, 0, _UNKNOWN
         if self.strategy == TIME_DELAY:
             assert self.bandwidth_hz is not None
             rainbow = rainbow_for(self.bench, self.study, self.bandwidth_hz, self.condition.budget)
             point = rainbow.locate(read_pilots(rainbow, channel, self.study.shared_energy, noise))
-            return channel.formed(self.bench.array.focus(point))[0], rainbow.pilots
-        task = self.bench.task(
-            choices, self.condition.budget, channel.noise_power if self.study.known_noise else None
-        )
-        outcome, used = drive(
-            self._found, task, lambda probes: channel.read(channel.formed(probes.beams), noise)
-        )
-        return channel.formed(outcome.beam)[0], used
+            return Outcome(array.focus(point), Estimate.at(point)), rainbow.pilots, _UNKNOWN
+        bound = PositionBound(array, self.bench.region, channel)
+
+        def read(probes: Probes) -> Reals:
+            bound.add(probes.beams.weights)
+            return channel.read(channel.formed(probes.beams), noise)
+
+        noise_power = channel.noise_power if self.study.known_noise else None
+        outcome, used = drive(self._found, self.bench.task(choices, self.condition.budget, noise_power), read)
+        angle_deg, range_m = bound.deviations()
+        return outcome, used, (angle_deg, range_m if array.geometry.knows_range else math.nan)
 
 
 def run_study(
@@ -141,6 +156,9 @@ def _under(bench: Bench, condition: Condition) -> Bench:
 
 def _summary(trial: Trial, scores: Reals) -> Row:
     settings, count = trial.bench.settings, len(scores)
+    scores, errors = scores[:, :3], scores[:, 3:]
+    # A far-field winner has no range. The RMS is of the users who got one, if most did.
+    rms = [math.sqrt(np.nanmean(each**2)) if np.isnan(each).mean() < 0.5 else None for each in errors.T]
     measurements, rate, gain = scores.mean(axis=0).tolist()
     half_widths = [None] * 3
     if count > 1:
@@ -161,6 +179,7 @@ def _summary(trial: Trial, scores: Reals) -> Row:
         "gain": gain,
         "gain_ci95": half_widths[2],
         "gain_p10": float(np.quantile(scores[:, 2], 0.1)),
+        **dict(zip(POSITION_KEYS, rms, strict=True)),
     }
 
 

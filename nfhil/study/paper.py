@@ -23,6 +23,7 @@ BASELINES = [
     "time-delay",
     "hierarchical",
     "two-stage",
+    "two-phase",
 ]
 ADAPTIVE_BUDGET = 64
 SWEEPS: dict[str, dict[str, Any]] = {

@@ -17,7 +17,7 @@ from nfhil.files.settings import read_json
 from nfhil.inference.checks import judge
 from nfhil.inference.evidence import Evidence
 from nfhil.inference.outcome import Estimate, Outcome
-from nfhil.inference.path_fit import fit_path, grid_between
+from nfhil.inference.path_fit import fit_path, posterior_of
 from nfhil.model.types import Complexes, Reals
 from nfhil.store import folder as folders
 from nfhil.store.journal import Event
@@ -26,7 +26,7 @@ from nfhil.store.records import beam_from, from_pairs
 from nfhil.watch.tail import Tail
 
 _CURVE_POINTS, _TRAIL_POINTS, _FITTED_READINGS = 800, 600, 128
-_ROOM_WEIGHTS, _FIT_WEIGHTS = 1 << 21, 1 << 18  # points x elements
+_ROOM_WEIGHTS = 1 << 21  # points x elements
 _RINGS = 36
 _FLOOR_DB = -30
 
@@ -118,7 +118,7 @@ class RunView:
 
     def _fitted(self, at: int) -> dict[str, Any] | None:
         """A strategy does not journal its belief, so one path is fitted here to the search so far."""
-        starts, array, region = self._tail.search_starts, self._bench.array, self._bench.region
+        starts, array = self._tail.search_starts, self._bench.array
         first = starts[bisect.bisect_left(starts, at) - 1]
         if at - first < 6 or self._plan.kind not in ("train", "experiment"):
             return None
@@ -133,8 +133,7 @@ class RunView:
             row = int(abs(beam_from(events[-1], array).weights[0]).argmax())
             found = judge(self._bench.task(0), Outcome(array.rows([row]), None), evidence.readings()).estimate
             return asdict(found) if found else None
-        points = grid_between(array, region.low, region.high, _FIT_WEIGHTS / array.elements)
-        belief = fit_path(array, evidence.readings(), points, (region.low, region.high))
+        belief = fit_path(posterior_of(self._bench.task(0), evidence.readings()), evidence.readings())
         estimate = asdict(Estimate.around(belief.best.point, belief.deviation))
         return estimate if array.geometry.knows_range else estimate | {"range_m": None, "range_std_m": None}
 

@@ -58,6 +58,13 @@ def test_measure_gets_quantized_unit_norm_weights_and_no_folder_is_made(tmp_path
     assert not list(tmp_path.iterdir())
 
 
+def test_two_phase_sweeps_the_angles_and_then_the_rings_at_three_of_them():
+    meter = Meter(spherical_wave(10, 22, 512, 59.9584916e9))
+    result = nfhil.train("paper", strategy="two-phase", measure=meter)
+    assert result.measurements == 512 + 3 * 16
+    assert (result.estimate.angle_deg, result.estimate.range_m) == pytest.approx((10, 22.5), abs=0.2)
+
+
 def test_two_stage_needs_element_switches():
     meter = Meter(spherical_wave(20, 0.9, 16))
     with pytest.raises(nfhil.InputError, match="switched off"):

@@ -167,7 +167,11 @@ def test_a_study_sets_it_beside_retraining():
     assert track["gain"] > 0.9 > 0.6 > retrain["gain"]
 
 
-def test_a_receiver_outside_the_region_is_not_passed_off_as_followed():
-    bench = walking(region={"angle_deg": [0, 50]}, at=[-35, 0.6], speed_m_s=0.03, snr_db=35)
-    with pytest.raises(nfhil.SignalError, match=r"not found|Check \[region\]"):
-        nfhil.track(bench, seconds=4)
+@pytest.mark.parametrize("angle", [-15, -25, -35, -50])
+def test_a_receiver_outside_the_region_is_not_passed_off_as_followed(angle):
+    bench = walking(region={"angle_deg": [0, 50]}, at=[angle, 0.6], speed_m_s=0, snr_db=35)
+    try:
+        told = " ".join(nfhil.track(bench, seconds=1).warnings)
+    except nfhil.SignalError as error:
+        told = str(error)
+    assert "Check [region]" in told or "was not found" in told

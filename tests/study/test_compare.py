@@ -57,6 +57,27 @@ def test_two_strategies_of_one_name_are_kept_apart():
     ]
 
 
+def test_the_bound_on_the_angle_is_the_closed_form_for_two_beams():
+    def flanks(task):
+        for _ in range(10):
+            yield [task.focus(Position(angle, 50)) for angle in (-4, 4)]
+        return Position(4, 50)
+
+    bench = write_bench(region={"range_m": [50, 50]}, simulation={"at": [0, 50], "snr_db": 30})
+    (row,) = nfhil.compare(bench, strategies=[flanks], trials=2)
+    off = np.sin(np.radians(4)) + np.array([-1e-5, 1e-5])
+    slope = np.diff(np.sin(8 * np.pi * off) / np.sin(np.pi * off / 2) / 4)[0] / 2e-5
+    assert row["angle_crb_deg"] == pytest.approx(np.degrees(np.sqrt(1e-3 / 2 / 20) / abs(slope)), rel=0.03)
+    assert row["angle_rmse_deg"] == pytest.approx(4)
+
+
+def test_adaptive_comes_near_the_bound_and_a_far_field_search_has_no_range():
+    ours, far = nfhil.compare("lab64", strategies=["adaptive", "far-exhaustive"], trials=12, jobs=1)
+    assert 0.5 < ours["angle_rmse_deg"] / ours["angle_crb_deg"] < 2
+    assert 0.4 < ours["range_rmse_m"] / ours["range_crb_m"] < 2.5
+    assert far["range_rmse_m"] is None
+
+
 def test_a_strategy_gets_no_truth_and_noise_on_every_repeat():
     seen = []
 

@@ -138,6 +138,8 @@ class StreamRig(BoardRig):
             return
         waiting[-1].release_s += _MAX_WIRE_OVERLAP_S  # the question that follows must not come early
         self._hold(waiting[-1], ask=True)
+        if self.meanwhile is not None:
+            self.meanwhile()
         yield from map(self._collect, waiting)
 
     def _least_lag_s(self, status: StreamStatus) -> float:

@@ -17,6 +17,7 @@ from nfhil.strategies.protocol import Probes, Task
 _ROUNDS = 6
 _STEPS_PER_ROUND = 10
 _UNBUDGETED_ROUNDS = 10  # each of one reading for each element
+_OPERATIONS_PER_S = 2e10  # on one core, roughly
 _SETTLED_LIKENESS, _EXPLAINED_WITHIN = 0.95, 0.3
 
 
@@ -34,10 +35,11 @@ def refine_channel(
     remembered = min(max(32 * array.elements, 1024), limits.BATCH_WEIGHTS // 8 // array.elements)
     batch = max(array.elements, 16) if readings is None else min(-(-readings // _ROUNDS), remembered // 2)
     last = task.evidence.count + (readings or _UNBUDGETED_ROUNDS * batch)
+    stage = f"whole channel ({_cost(array.elements, last - task.evidence.count, batch)})"
     while (left := last - task.evidence.count) > 0:
         before, earlier = basis.channel(fit.channel)[0], fit
         beams = array.realise(shaken_targets(array, before, min(batch, left), task.rng))
-        powers = yield Probes(beams, "whole channel", planned=task.budget)
+        powers = yield Probes(beams, stage, planned=task.budget or last)
         sensing = np.concatenate([sensing, basis.sensing(beams.weights)])[-remembered:]
         amplitudes = np.concatenate([amplitudes, np.sqrt(powers / scale)])[-remembered:]
         fit = _fit_room(sensing, amplitudes, fit, basis.plane)
@@ -54,6 +56,13 @@ def refine_channel(
         if readings is None and likeness > _SETTLED_LIKENESS and (is_explained or is_plenty):
             break
     return *basis.channel(fit.channel * math.sqrt(scale)), fit.noise.scaled(scale)
+
+
+def _cost(elements: int, readings: int, batch: int) -> str:
+    """Each step of a round's fit solves for 2N unknowns from all the readings so far."""
+    rounds, unknowns = math.ceil(readings / batch), 2 * elements
+    operations = rounds * _STEPS_PER_ROUND * unknowns**2 * (readings + 3 * unknowns)
+    return f"up to {readings:,} readings and {math.ceil(operations / _OPERATIONS_PER_S):,} s of computing"
 
 
 class _Spectrum:
