@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 
-from benchmarks.common import NFHIL, cost_of, scratch, variant
+from benchmarks.common import NFHIL, cost_of
 from nfhil.bench.load import Bench, load_bench
 from nfhil.codebook.tree import ROOT
 from nfhil.model.types import Complexes, Reals
@@ -102,18 +102,7 @@ def probe_choice() -> None:
         print(f"{name}, budget {budget}: mean {steps.mean():.1f}, median {median:.1f}, 95% {tail:.1f} ms")
 
 
-def growth() -> None:
-    """The paper's bench with more elements. Its layers are left to nfhil."""
-    with scratch() as folder:
-        for elements in (512, 1024, 2048, 4096):
-            training = {"layers": None, "survivors": None, "refine": True, "range_spacing": "inverse"}
-            bench = variant(folder, "paper", array={"elements": elements}, training=training)
-            cost = cost_of(*NFHIL, "train", bench, "--json")
-            result = json.loads(cost.output)
-            print(f"{elements} elements: {cost}, {result['measurements']} measurements")
-
-
 if __name__ == "__main__":
-    for part in (commands, design, study, probe_choice, growth):
+    for part in (commands, design, study, probe_choice):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -7,6 +7,7 @@ PHASE_BITS = 12
 STORED_BEAMS = 4096
 SHIFTERS = 1 << 21  # elements x fully connected chains
 GRID_POINTS = 1 << 24
+TREE_CELLS = 1 << 40  # in a codebook's last layer; a search designs only those that it visits
 BATCH_WEIGHTS = 1 << 26  # beams x elements held at once
 CODEBOOK_WEIGHTS = 1 << 27  # codewords x elements in a whole designed codebook
 MEASUREMENTS = 100_000_000

@@ -33,7 +33,7 @@ class Tree:
     def __post_init__(self) -> None:
         remedy = "Use smaller layers, or a smaller region."
         sizes = [math.prod(layer) for layer in self.layers]
-        limits.require_within(math.prod(sizes), limits.GRID_POINTS, "The last layer's grid", remedy)
+        limits.require_within(math.prod(sizes), limits.TREE_CELLS, "The last layer's grid", remedy)
         limits.require_within(
             max(sizes) * self.array.elements, limits.BATCH_WEIGHTS, "A layer's beams x elements", remedy
         )
