@@ -18,10 +18,14 @@ import nfhil
 from benchmarks.common import NFHIL, emulator, scratch, variant
 from nfhil.acquire.stream.spectrum import power_of
 from nfhil.bench.load import Bench, load_bench
+from nfhil.bench.save import save_bench
 from nfhil.codebook.beams import Beams
+from nfhil.devices.interfaces import unrecorded
 from nfhil.devices.radio.receiver import Receiver
 from nfhil.devices.radio.settings import ReceiverSettings
 from nfhil.devices.radio.wire import write_header
+from nfhil.engine.equipment import Equipment
+from nfhil.engine.opening import open_beamformer
 from nfhil.sim.air import Record
 from nfhil.sim.emulator import serve
 from nfhil.sim.lab import seeded_channel
@@ -160,9 +164,27 @@ def fast_stream() -> None:
     print(f"peak memory every 5 s: {peaks_mb} MB")
 
 
+def tiles(folder: Path) -> None:
+    """The time to set a beam on one virtual board of 64 elements, and on four of them."""
+    for count in (1, 4):
+        content = load_bench("lab64").settings.model_dump(exclude_none=True)
+        content["array"]["elements"] = 64 * count
+        content["board"] = [
+            {"profile": "text-serial", "port": f"COM{tile + 1}", "columns": [64 * tile, 64 * tile + 63]}
+            for tile in range(count)
+        ]
+        save_bench(load_bench(content), folder / "tiled.toml")
+        with emulator(folder / "tiled.toml", folder) as path:
+            bench = load_bench(path)
+            with open_beamformer(bench, Equipment(), unrecorded) as beamformer:
+                moments_s = [beamformer.board.set_beam(beam).sent_s for beam in bench.array.random_beams(200)]
+        print(f"{count} tile(s): {1000 * np.median(np.diff(moments_s)):.1f} ms for a beam")
+
+
 if __name__ == "__main__":
     with scratch() as scratch_folder:
         short_runs(scratch_folder)
         sweep(scratch_folder)
         own_cost(scratch_folder)
+        tiles(scratch_folder)
     fast_stream()

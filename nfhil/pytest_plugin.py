@@ -98,7 +98,7 @@ def virtual_bench(
         profile = str(
             shipped_or_user(str(settings["profile"]), "firmware_profiles", "profile", request.path.parent)
         )
-        bench = bench.changed(**{"board" if bench.settings.board else "simulation": {"profile": profile}})
+        bench = bench.changed(**{"board" if bench.boards else "simulation": {"profile": profile}})
         settings["profile"] = profile
     if "meter" in settings:
         meter = shipped_or_user(

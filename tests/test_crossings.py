@@ -75,11 +75,16 @@ UNSUPPORTED = {
     ("tracking", "measure="): NO_SUCH_ARGUMENT,
     ("measure=", "user's object"): TAKES_BOTH_PLACES,
     ("measure=", "user's object with a channel map"): TAKES_BOTH_PLACES,
+    ("measure=", "tiles"): TAKES_BOTH_PLACES,
+    ("measure=", "gain control"): TAKES_BOTH_PLACES,
+    ("hybrid", "tiles"): (nfhil.InputError, "take only phases and gains"),
     **{
         pair: refusal
         for beams in ("listed beams", "measured beams")
         for pair, refusal in {
             ("calibration", beams): ONLY_RECALLS,
+            (beams, "tiles"): ONLY_RECALLS,
+            (beams, "gain control"): ONLY_RECALLS,
             (beams, "profile with a channel map"): ONLY_RECALLS,
             (beams, "user's object with a channel map"): ONLY_RECALLS,
         }.items()

@@ -1,6 +1,6 @@
 """What the public functions share: the user's own devices, the simulator, and resuming."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -15,7 +15,8 @@ from nfhil.store.run import read_finished
 from nfhil.warning import RunWarning
 
 # An object, its class, the name of an installed driver, or "module:Name".
-BoardChoice = Board | Callable[[], Board] | str | None
+OneBoard = Board | Callable[[], Board] | str
+BoardChoice = OneBoard | Sequence[OneBoard] | None  # several are one for each tile
 MeterChoice = Meter | Callable[[], Meter] | str | None
 PositionerChoice = Positioner | Callable[[], Positioner] | str | None
 

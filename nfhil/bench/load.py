@@ -31,10 +31,11 @@ from nfhil.codebook.tree import Tree
 from nfhil.devices.adi import PHASER_CHANNEL_OF_ELEMENT
 from nfhil.devices.boards.driver import channel_map
 from nfhil.devices.boards.language.command_set import CommandSet
-from nfhil.devices.boards.language.profile import Profile, load_profile
+from nfhil.devices.boards.language.profile import PhaseSettings, Profile, load_profile
 from nfhil.devices.boards.selecting import selecting_commands
+from nfhil.devices.boards.tiled_board import TilePart, naming
 from nfhil.devices.meters.profile import MeterProfile, load_meter_profile
-from nfhil.devices.settings import DeviceSettings
+from nfhil.devices.settings import BoardSettings, DeviceSettings
 from nfhil.errors import InputError
 from nfhil.files.locate import shipped_or_user, user_path
 from nfhil.files.settings import plain, read_toml, validate
@@ -48,6 +49,7 @@ from nfhil.warning import RunWarning
 
 PathLike = str | os.PathLike[str]
 BenchLike = PathLike | Mapping[str, Any]  # a file, a shipped bench's name, or a file's tables
+_OF_EVERY_TILE = {"frequency_hz", "phase_bits", "phase_sign", "states", "element_switches", "gain_steps_db"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +64,12 @@ class Bench:
     calibration: Calibration | None = None
     codebook_path: Path | None = None
     meter_profile: MeterProfile | None = None
+    tiles: tuple["Bench", ...] = ()  # for each [[board]], a bench of that board alone
     uncalibrated_array: FrontEnd | None = None  # with a calibration, what the bench file alone says
 
     @property
     def is_simulated(self) -> bool:
-        return not (self.settings.board or self.settings.receiver or self.settings.meter)
+        return not (self.settings.board or self.tiles or self.settings.receiver or self.settings.meter)
 
     @cached_property
     def codebook(self) -> Tree | None:
@@ -80,7 +83,28 @@ class Bench:
 
     @property
     def verify(self) -> Literal["never", "ends", "always"]:
-        return self.settings.board.verify if self.settings.board else "ends"
+        """Of several boards, that of the one that asks for most."""
+        asked = [board.verify for board in self.boards] or ["ends"]
+        return max(asked, key=["never", "ends", "always"].index)
+
+    @property
+    def boards(self) -> list[BoardSettings]:
+        return [self.settings.board] if self.settings.board else list(self.settings.tiles)
+
+    @cached_property
+    def tile_parts(self) -> list[TilePart]:
+        """The whole array's channels are numbered as its places are, so a channel map can cross tiles."""
+        if not self.tiles:
+            return []
+        element_of_channel = np.argsort(channel_map(self.channel_of_element, self.array.elements))
+        states = len(self.array.shifter.states)
+        parts = []
+        for number, (settings, tile) in enumerate(zip(self.settings.tiles, self.tiles, strict=True), 1):
+            sign = 1 if np.allclose(tile.array.shifter.states, self.tiles[0].array.shifter.states) else -1
+            elements = element_of_channel[settings.places(self.settings.array.shape).ravel()]
+            codes = np.append(sign * np.arange(states) % states, self.array.shifter.off_code)
+            parts.append(TilePart(settings.name(number), tile.array, elements, codes))
+        return parts
 
     @property
     def channel_of_element(self) -> list[int] | None:
@@ -134,6 +158,10 @@ class Bench:
     @cached_property
     def commands(self) -> CommandSet:
         """The profile compiled for this array. Only a bench that speaks to a board needs it."""
+        if self.tiles:
+            raise InputError(
+                "Several boards have no one run of bytes for a beam.", "Write .npz, .mat or .csv."
+            )
         phase, array = self.profile.phase, self.array
         if isinstance(array, StoredBeams):
             return selecting_commands(self.profile, array)
@@ -194,7 +222,8 @@ class Bench:
         """The same bench with some keys replaced."""
         content = self.settings.model_dump(exclude_none=True)
         for table, keys in tables.items():
-            content[table] = content.get(table, {}) | keys
+            old = content.get(table, {})
+            content[table] = [tile | keys for tile in old] if isinstance(old, list) else old | keys
         return build_bench(content, self.name, self.folder)
 
 
@@ -235,20 +264,36 @@ def load_bench(
 
 
 def _put_driver(content: dict[str, Any], table: str, name: str) -> None:
-    kept = {key: value for key, value in content.get(table, {}).items() if key not in ("profile", "baud")}
-    if kept.get("driver") != name:
-        kept.pop("options", None)
-    content[table] = kept | {"driver": name}
+    """Names with commas between them are one for each tile. One name alone drives the whole array."""
+    old, names = content.get(table, {}), name.split(",")
+    if len(names) == 1:
+        content[table] = _with_driver({} if isinstance(old, list) else old, name)
+    elif isinstance(old, list) and len(old) == len(names):
+        content[table] = list(map(_with_driver, old, names))
+    else:
+        raise InputError(
+            f"{len(names)} of your own {table}s were given.", "Give one, or one for each [[board]]."
+        )
     if table == "meter":
         content.pop("receiver", None)
 
 
+def _with_driver(device: dict[str, Any], name: str) -> dict[str, Any]:
+    dropped = ("profile", "baud") if device.get("driver") == name else ("profile", "baud", "options")
+    return {key: value for key, value in device.items() if key not in dropped} | {"driver": name}
+
+
 def build_bench(content: dict[str, Any], name: str, folder: Path) -> Bench:
     settings = validate(BenchSettings, content, f"The bench '{name}'")
+    tiles = tuple(_tile_bench(settings, number, folder) for number in range(len(settings.tiles)))
     profile = _profile_of(settings, folder)
+    if tiles:  # the whole array counts its states as the first board does
+        profile = profile.model_copy(update={"phase": PhaseSettings(sign=tiles[0].profile.phase.sign)})
     codebook = settings.training.codebook
     array = _front_end(settings, profile, folder)
-    bench = Bench(name, folder, settings, profile, array, region_of(settings.region, array.geometry))
+    bench = Bench(
+        name, folder, settings, profile, array, region_of(settings.region, array.geometry), tiles=tiles
+    )
     if truth := settings.simulation.manifold:
         bench = replace(bench, true_manifold=measured(array.geometry, user_path(truth, folder)))
     bench = replace(bench, codebook_path=None if codebook is None else user_path(codebook, folder))
@@ -264,6 +309,18 @@ def build_bench(content: dict[str, Any], name: str, folder: Path) -> Bench:
     return replace(
         bench, calibration=calibration, array=calibration.applied_to(array), uncalibrated_array=array
     )
+
+
+def _tile_bench(whole: BenchSettings, index: int, folder: Path) -> Bench:
+    tile = whole.tiles[index]
+    array = whole.array.model_dump(exclude_none=True, include=_OF_EVERY_TILE)
+    content = {
+        "array": array | {"elements": list(tile.places(whole.array.shape).shape)},
+        "region": {"angle_deg": [0, 0], "elevation_deg": [0, 0], "range_m": whole.region.range_m},
+        "board": tile.model_dump(exclude_none=True, exclude={"rows", "columns"}),
+    }
+    with naming(tile.name(index + 1)):
+        return build_bench(content, f"board {index + 1}", folder)
 
 
 def profile_name(settings: BenchSettings) -> str:

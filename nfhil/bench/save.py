@@ -2,6 +2,7 @@
 
 import shutil
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
@@ -30,13 +31,19 @@ def save_bench(bench: Bench, path: Path) -> None:
         content[table][key] = name
         return path.parent / name
 
-    profile = tomli_w.dumps(bench.profile.model_dump(exclude_none=True))
-    if bench.settings.board is None or bench.settings.board.profile is not None:
-        write_text(
-            beside("board" if bench.settings.board else "simulation", "profile", "profile.toml"), profile
-        )
-    elif "profile" in content["simulation"]:
-        del content["simulation"]["profile"]
+    def save_profile(owner: Bench, table: dict[str, Any], name: str) -> None:
+        table["profile"] = name
+        write_text(path.parent / name, tomli_w.dumps(owner.profile.model_dump(exclude_none=True)))
+
+    for number, (tile, table) in enumerate(zip(bench.tiles, content.get("board", ()), strict=False), 1):
+        if "profile" in table:
+            save_profile(tile, table, f"profile-{number}.toml")
+    if not bench.boards:
+        save_profile(bench, content["simulation"], "profile.toml")
+    elif bench.settings.board and bench.settings.board.profile:
+        save_profile(bench, content["board"], "profile.toml")
+    else:
+        content["simulation"].pop("profile", None)
     if bench.meter_profile is not None:
         where = ("meter", "profile") if bench.settings.meter else ("simulation", "meter")
         write_text(
@@ -67,7 +74,7 @@ def bench_text(bench: Bench) -> str:
         ("board", "profile"),
         ("meter", "profile"),
     ):
-        name = content.get(table, {}).get(key)
-        if isinstance(name, str) and not (key == "profile" and name in shipped):
-            content[table][key] = str(user_path(name, bench.folder))
+        for keys in content[table] if table == "board" and bench.tiles else [content.get(table, {})]:
+            if isinstance(name := keys.get(key), str) and not (key == "profile" and name in shipped):
+                keys[key] = str(user_path(name, bench.folder))
     return tomli_w.dumps({"version": bench.settings.version, **content})

@@ -1,11 +1,13 @@
 """A bench file: where things are. docs/reference/bench.md is its reference."""
 
-from typing import Annotated, Literal, Self, TypeVar
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, model_serializer, model_validator
 
 from nfhil import limits
 from nfhil.bench.simulation_settings import Coordinates, SimulationSettings
+from nfhil.bench.tiles import TileSettings, require_tiling
 from nfhil.bench.wiring_settings import WiringSettings
 from nfhil.devices.positioners.settings import PositionerSettings
 from nfhil.devices.radio.settings import Endpoint, ReceiverSettings
@@ -138,17 +140,50 @@ class DigitalSettings(Section):
     address: Endpoint | None = None
 
 
+_TILES = "[board]"
+
+
 class BenchSettings(Section):
     version: Literal[1] = 1
     array: ArraySettings
     region: RegionSettings
     board: BoardSettings | None = None
+    tiles: list[TileSettings] = Field(default_factory=list, validation_alias=_TILES)  # from [[board]]
     receiver: ReceiverSettings | None = None
     meter: MeterSettings | None = None
     positioner: PositionerSettings | None = None
     digital: DigitalSettings | None = None
     training: TrainingSettings = TrainingSettings()
     simulation: SimulationSettings = SimulationSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_tiles_apart(cls, content: Any) -> Any:
+        if isinstance(content, dict) and isinstance(content.get("board"), list):
+            return {_TILES if table == "board" else table: keys for table, keys in content.items()}
+        return content
+
+    @model_serializer(mode="wrap")
+    def _with_tiles_as_boards(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        content = dump(self)
+        tiles = content.pop("tiles", None)
+        return content | {"board": tiles} if tiles else content
+
+    @model_validator(mode="after")
+    def _has_whole_tiles(self) -> Self:
+        if self.tiles:
+            if self.array.beams is not None:
+                raise ValueError("An array that only recalls stored beams has one [board], and no [[board]].")
+            require_tiling(self.tiles, self.array.shape)
+            is_sub_connected = self.array.connection == "sub" or self.array.chain_of_element
+            if self.array.rf_chains > 1 and not (
+                is_sub_connected and self.digital and self.digital.route != "board"
+            ):
+                raise ValueError(
+                    "Several boards take only phases and gains. Make a hybrid array sub-connected, and give "
+                    '[digital] route = "flowgraph" or "combine".'
+                )
+        return self
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:

@@ -35,7 +35,7 @@ class Simulation(Protocol):
 class Equipment:
     simulation: Simulation | None = None
     measure: Measure | None = None
-    board: Any = None  # an object, its class, or its name
+    board: Any = None  # an object, its class, or its name; or a list of those, for tiles
     meter: Any = None
     positioner: Any = None
 
@@ -51,6 +51,8 @@ class Equipment:
 
 
 def _name_of(device: Any) -> str:
+    if isinstance(device, list | tuple):
+        return ",".join(map(_name_of, device))
     if isinstance(device, str):
         return device
     named = device if hasattr(device, "__qualname__") else type(device)

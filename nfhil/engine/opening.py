@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 from nfhil.acquire.beamformer import Beamformer
@@ -13,9 +14,11 @@ from nfhil.acquire.stream.stream_rig import StreamRig
 from nfhil.bench.calibration_file import require_mapped
 from nfhil.bench.load import Bench
 from nfhil.codebook.stored import StoredBeams
+from nfhil.devices.boards.driver import BoardDriver
 from nfhil.devices.boards.plugged_board import BOARD_DRIVERS, PluggedBoard
 from nfhil.devices.boards.profile_board import ProfileBoard
 from nfhil.devices.boards.selecting import SelectingBoard
+from nfhil.devices.boards.tiled_board import Tile, TiledBoard, naming
 from nfhil.devices.interfaces import Note, Positioner
 from nfhil.devices.links.link import LinkSettings, make_link
 from nfhil.devices.links.ports import claim
@@ -36,7 +39,8 @@ from nfhil.plugins import Catalogue, names_code
 
 
 class _Device(Protocol):
-    identity: str
+    @property
+    def identity(self) -> str: ...
 
     def open(self) -> None: ...
 
@@ -80,37 +84,24 @@ def open_rig(bench: Bench, equipment: Equipment, note: Note) -> Iterator[Rig]:
 def stream_rig(bench: Bench, equipment: Equipment, beamformer: Beamformer, receiver: Receiver) -> StreamRig:
     if equipment.simulation is not None:  # its devices are served for this run alone
         return StreamRig(beamformer, receiver, receiver.settings)
-    # By the profile's content, since a run folder keeps it under another name.
-    devices = bench.settings.model_dump(
-        include={"board", "receiver", "digital"}, exclude={"board": {"profile"}}
-    )
-    return CachingRig(beamformer, receiver, receiver.settings, repr((bench.identity, bench.profile, devices)))
+    # By each profile's content, since a run folder keeps it under another name.
+    boards = [board.model_dump(exclude={"profile"}) for board in bench.boards]
+    profiles = [each.profile for each in bench.tiles or [bench]]
+    key = bench.identity, boards, profiles, bench.settings.receiver, bench.settings.digital
+    return CachingRig(beamformer, receiver, receiver.settings, repr(key))
 
 
 @contextmanager
 def open_beamformer(bench: Bench, equipment: Equipment, note: Note) -> Iterator[Beamformer]:
-    settings, digital, route = bench.settings.board, bench.settings.digital, bench.route
-    if settings is None:
+    digital, route = bench.settings.digital, bench.route
+    if not bench.boards:
         raise InputError(
             f"The bench '{bench.name}' has no [board].", "Add its profile and port, or give --board."
         )
     with ExitStack() as opened:
-        board: ProfileBoard | PluggedBoard | SelectingBoard
-        if settings.driver is None:
-            assert settings.port is not None
-            line_end = bench.commands.replying.line_end.decode()
-            link = make_link("board", settings.port, bench.profile.link, settings.visa_library, line_end)
-            opened.callback(claim(link.name).release)
-            board = ProfileBoard(bench.commands, link, note)
-        elif isinstance(bench.array, StoredBeams):
-            board = SelectingBoard(_driven(BOARD_DRIVERS, bench, settings, equipment.board, opened), note)
-        else:
-            require_mapped(bench.calibration, order := bench.driver_order)
-            device = _driven(BOARD_DRIVERS, bench, settings, equipment.board, opened)
-            board = PluggedBoard(
-                device, bench.array, order, note, applies_digital=bench.array.chains > 1 and route == "board"
-            )
-        opened.enter_context(_in_use(board, settings, note))
+        board = (_tiled_board if bench.tiles else _one_board)(bench, equipment.board, note, opened)
+        ports = ", ".join(each.port for each in bench.boards if each.port) or None
+        opened.enter_context(_in_use(board, bench.boards[0].model_copy(update={"port": ports}), note))
         send_digital = None
         if route == "flowgraph":
             if digital is None or digital.address is None:
@@ -121,6 +112,41 @@ def open_beamformer(bench: Bench, equipment: Equipment, note: Note) -> Iterator[
         yield Beamformer(
             board, bench.array, bench.region, note, bench.verify, send_digital, route == "combine"
         )
+
+
+def _one_board(
+    bench: Bench, given: Any, note: Note, opened: ExitStack, *, is_claimed: bool = False
+) -> BoardDriver:
+    (settings,) = bench.boards
+    if settings.driver is None:
+        assert settings.port is not None
+        line_end = bench.commands.replying.line_end.decode()
+        link = make_link("board", settings.port, bench.profile.link, settings.visa_library, line_end)
+        opened.callback(claim(link.name).release)
+        return ProfileBoard(bench.commands, link, note)
+    if isinstance(bench.array, StoredBeams):
+        return SelectingBoard(_driven(BOARD_DRIVERS, bench, settings, given, opened), note)
+    require_mapped(bench.calibration, order := bench.driver_order)
+    device = _driven(BOARD_DRIVERS, bench, settings, given, opened, is_claimed)
+    applies_digital = bench.array.chains > 1 and bench.route == "board"
+    return PluggedBoard(device, bench.array, order, note, applies_digital=applies_digital)
+
+
+def _tiled_board(bench: Bench, given: Any, note: Note, opened: ExitStack) -> BoardDriver:
+    def noting(name: str, kind: str, fields: dict[str, Any]) -> None:
+        note(kind, fields | {"cause": f"{name}: {fields['cause']}"} if "cause" in fields else fields)
+
+    own = given.split(",") if isinstance(given, str) else given or [None] * len(bench.tiles)
+    ports, tiles = [board.port for board in bench.boards], list[Tile]()
+    with ExitStack() as if_one_fails:
+        for part, tile, device in zip(bench.tile_parts, bench.tiles, own, strict=True):
+            is_claimed = ports[len(tiles)] in ports[: len(tiles)]  # a driver's modules may share a controller
+            with naming(part.name):
+                board = _one_board(tile, device, partial(noting, part.name), opened, is_claimed=is_claimed)
+            if_one_fails.callback(board.close)
+            tiles.append(Tile(part, board))
+        if_one_fails.pop_all()
+    return TiledBoard(tiles)
 
 
 @contextmanager
@@ -175,7 +201,12 @@ def open_receiver(bench: Bench) -> closing[Receiver]:
 
 
 def _driven(
-    catalogue: Catalogue, bench: Bench, settings: DeviceSettings, given: Any, opened: ExitStack
+    catalogue: Catalogue,
+    bench: Bench,
+    settings: DeviceSettings,
+    given: Any,
+    opened: ExitStack,
+    is_claimed: bool = False,
 ) -> Any:
     """The object that drives a device: the user's own, or one of the driver that the bench names."""
     kind, name = catalogue.kind, settings.driver or ""
@@ -191,7 +222,7 @@ def _driven(
             )
         return build(kind, catalogue.find_or_import(name), {}, {})
     factory = catalogue.find(name)
-    if settings.port is not None:
+    if settings.port is not None and not is_claimed:
         opened.callback(claim(settings.port).release)
     return build(kind, factory, bench.driver_arguments(settings), settings.options)
 

@@ -112,8 +112,10 @@ def _with_devices_of(bench: Bench, other: Bench) -> Bench:
         )
     tables = {
         name: getattr(other.settings, name)
-        for name in ("board", "receiver", "meter", "positioner", "digital", "simulation")
+        for name in ("board", "tiles", "receiver", "meter", "positioner", "digital", "simulation")
     }
     tables["positioner"] = tables["positioner"] or bench.settings.positioner
     settings = bench.settings.model_copy(update=tables)
-    return replace(bench, settings=settings, profile=other.profile, meter_profile=other.meter_profile)
+    return replace(
+        bench, settings=settings, profile=other.profile, meter_profile=other.meter_profile, tiles=other.tiles
+    )

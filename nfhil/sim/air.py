@@ -4,6 +4,7 @@ import threading
 import time
 from bisect import bisect_right
 from collections import deque
+from copy import copy
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfhil.codebook.frontend import FrontEnd, unit_norm
+from nfhil.devices.boards.tiled_board import TilePart
 from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes, Integers, Reals
 from nfhil.sim.channel import Channel
@@ -50,12 +52,11 @@ class Air:
         # Each chain gathers its own elements' noise, so that a unit-norm combination has the stated noise.
         self.noise_gain = array.shifters / array.chains if separate_chains else 1.0
         self.codes: Integers = np.zeros(array.shifters, int).reshape(-1, array.codes_per_chain)
-        self.digital: Complexes = array.assemble(
-            self.codes[None], np.ones((1, array.chains), complex)
-        ).digital[0]
-        self.gains: Integers | None = None  # full gain
+        first = array.assemble(self.codes[None], np.ones((1, array.chains), complex))
+        self.digital: Complexes = first.digital[0]
+        self.gains: Integers | None = None if first.gains is None else first.gains[0]
         self._changes: deque[tuple[float, Complexes]] = deque(maxlen=4096)
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self.record: Record | None = None
         self.change()
 
@@ -80,6 +81,17 @@ class Air:
             self._changes.append((now, self.channel.compressed(fields)))
             if self.record is not None:
                 self.record.states.append(State(now, self.codes, self.digital, self.channel.position))
+
+    def change_part(
+        self, part: TilePart, codes: Integers, digital: Complexes | None, gains: Integers | None
+    ) -> None:
+        """The same for one tile's own codes."""
+        with self._lock:
+            all_codes, all_gains = self.codes.copy(), copy(self.gains)
+            all_codes[:, part.elements] = np.argsort(part.codes)[codes]
+            if all_gains is not None and gains is not None:
+                all_gains[part.elements] = gains
+            self.change(all_codes, digital, all_gains)
 
     def note_served(self, times_s: Reals, values: np.ndarray) -> None:
         if self.record is not None:

@@ -2,12 +2,15 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Self, TypeVar
+from functools import partial
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from nfhil.bench.load import Bench, meter_profile_name, profile_name
 from nfhil.bench.settings import DigitalSettings
+from nfhil.bench.tiles import TileSettings
+from nfhil.devices.boards.tiled_board import naming
 from nfhil.devices.meters.profile import MeterProfile
 from nfhil.devices.positioners.settings import PositionerSettings
 from nfhil.devices.radio.settings import ReceiverSettings
@@ -17,7 +20,7 @@ from nfhil.files.settings import Section
 from nfhil.model.geometry import Position
 from nfhil.sim.air import Air
 from nfhil.sim.channel import Channel, draw_channel, moved
-from nfhil.sim.devices.board import VirtualBoard
+from nfhil.sim.devices.board import Show, VirtualBoard
 from nfhil.sim.devices.grbl import VirtualGrbl
 from nfhil.sim.devices.meter import VirtualMeter
 from nfhil.sim.devices.phaser import VirtualPhaser
@@ -56,11 +59,16 @@ class VirtualLab:
         self.meter: VirtualMeter | VirtualPluto | None = None
         self._phaser: VirtualPhaser | None = None
         with ExitStack() as self._devices:
-            tables: dict[str, Section | None] = {
-                "board": self._serve_board(),
-                "receiver": None,
-                "meter": None,
-            }
+            tiles = self._serve_tiles()
+            tables: dict[str, Any] = {"receiver": None, "meter": None}
+            if tiles:
+                spans = (tile.model_dump(include={"rows", "columns"}) for tile in bench.settings.tiles)
+                tables["tiles"] = [
+                    TileSettings(**dict(tile.boards[0]), **span)
+                    for tile, span in zip(tiles, spans, strict=True)
+                ]
+            else:
+                tables["board"] = self._serve_board()
             if bench.meter_profile is not None:
                 tables["meter"] = self._serve_meter(bench.meter_profile)
             elif bench.settings.meter is not None and bench.settings.meter.driver == "pluto":
@@ -76,7 +84,7 @@ class VirtualLab:
             if walk := Walk.of(bench, channel, seed):
                 self._devices.enter_context(walk.in_real_time(self.air))
             self._devices = self._devices.pop_all()
-        self.bench = replace(bench, settings=bench.settings.model_copy(update=tables))
+        self.bench = replace(bench, settings=bench.settings.model_copy(update=tables), tiles=tiles)
 
     def _serve_board(self) -> BoardSettings:
         bench, settings = self._bench, self._bench.settings.board
@@ -84,9 +92,23 @@ class VirtualLab:
             self._phaser = VirtualPhaser(self.air, self.faults, self._host, bench.driver_order)
             self._devices.callback(self._phaser.close)
             return _redirected(settings, self._phaser.uri)
-        applies_weights = bench.array.chains > 1 and bench.route == "board"
-        habits = self._simulation.habits
-        board = VirtualBoard(bench.commands, self.air, self.faults, habits, applies_weights=applies_weights)
+        return self._serve_profile(bench, self.air.change, self.faults)
+
+    def _serve_tiles(self) -> tuple[Bench, ...]:
+        """Only the last has the faults."""
+        served = []
+        for part, tile in zip(self._bench.tile_parts, self._bench.tiles, strict=True):
+            faults = self.faults if tile is self._bench.tiles[-1] else Faults({})
+            with naming(part.name):
+                board = self._serve_profile(tile, partial(self.air.change_part, part), faults)
+            served.append(replace(tile, settings=tile.settings.model_copy(update={"board": board})))
+        return tuple(served)
+
+    def _serve_profile(self, bench: Bench, show: Show, faults: Faults) -> BoardSettings:
+        settings, applies_weights = bench.settings.board, bench.array.chains > 1 and bench.route == "board"
+        board = VirtualBoard(
+            bench.commands, show, faults, self._simulation.habits, applies_weights=applies_weights
+        )
         port = self._serve(board, bench.profile.link.seconds_per_byte)
         if settings is None or settings.profile is None:
             return BoardSettings(profile=profile_name(bench.settings), port=port, verify=bench.verify)

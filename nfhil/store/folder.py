@@ -102,7 +102,8 @@ def resume_command(folder: Path, bench: Bench, plan: Plan) -> str | None:
         "strategy": plan.strategy,
         "strategies": ",".join(plan.campaign.strategies) if plan.campaign else "",
     }
-    for table in ("board", "meter", "positioner"):
+    names["board"] = ",".join(board.driver or "" for board in bench.boards)
+    for table in ("meter", "positioner"):
         names[table] = getattr(getattr(bench.settings, table), "driver", None) or ""
     options = "".join(f" --{option} {name}" for option, name in names.items() if names_code(name))
     return f"nfhil {plan.command} --resume {in_command(folder)}{options}"

@@ -5,8 +5,10 @@ array, board or reader is one more entry in `ARRAYS`, `BOARDS` or `READERS`.
 """
 
 import math
+import threading
 import time
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -121,6 +123,7 @@ class Lab:
         self.flutter = 0.0  # the deviation of the path's amplitude from beam to beam, as a share of it
         self.channel_of_element = np.arange(self.array.elements)
         self.codes, self.digital = np.zeros(self.array.elements, int), None
+        self.amplitudes = 1.0  # of each element's gain control
         self.place, self.turning_deg_s = PLACE, 0.0
         self.gain = 1.0  # the reader's: complex, and on the amplitude
         self.ceiling = math.inf  # the amplitude at which the reader clips
@@ -153,7 +156,7 @@ class Lab:
     @property
     def weights(self):
         """What the board forms just now."""
-        return self.weights_of(self.codes, self.digital)
+        return self.amplitudes * self.weights_of(self.codes, self.digital)
 
     def formed(self, weights):
         """The elements' weights. nfhil's are 1 for one stored beam, and 0 for the others."""
@@ -346,11 +349,44 @@ def with_channel_map(board):
     return wired
 
 
+def tiles(lab):
+    """Its left and right halves. The beam is whole once both have theirs."""
+    columns, half = lab.array.columns, lab.array.columns // 2
+    lab.tables["board"] = [
+        {"driver": "mine:Half", "columns": span} for span in ([0, half - 1], [half, columns - 1])
+    ]
+    halves, lock = {}, threading.Lock()
+
+    def set_codes(side, codes):
+        with lock:
+            halves[side] = np.reshape(codes, (lab.array.rows, -1))
+            if len(halves) == 2:
+                lab.latch(np.hstack([halves.pop("left"), halves.pop("right")]).ravel())
+
+    return {"board": [SimpleNamespace(set_codes=partial(set_codes, side)) for side in ("left", "right")]}
+
+
+def with_gain_control(lab):
+    """Its gains are anything until they are set."""
+    steps_db = np.arange(0, -16, -0.5)
+    lab.tables["array"]["gain_steps_db"] = steps_db.tolist()
+
+    def set_gains(codes):
+        lab.amplitudes = 10 ** (steps_db[np.array(codes)] / 20)
+
+    set_gains(np.random.default_rng(3).integers(len(steps_db), size=lab.array.elements))
+    devices = own_board(lab)
+    devices["board"].set_gains = set_gains
+    return devices
+
+
 BOARDS = {
     "profile": profile_board,
     "user's object": own_board,
     "profile with a channel map": with_channel_map(profile_board),
     "user's object with a channel map": with_channel_map(own_board),
+    "tiles": tiles,
+    "gain control": with_gain_control,
 }
 
 

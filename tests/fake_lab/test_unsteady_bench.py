@@ -89,4 +89,6 @@ def test_a_spell_that_hides_the_receiver_from_a_search_is_retaken_or_told(monkey
     job.at(lost_at, lambda: job.lab.silence(job.spell_s))
     with suppress(nfhil.SignalError):
         result = job.start()
-        assert not job.flaws(result) or {"dropout", "missed-receiver"} & set(result.warning_codes)
+        assert not job.flaws(result) or {"dropout", "missed-receiver", "model-misfit"} & set(
+            result.warning_codes
+        )

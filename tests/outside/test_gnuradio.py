@@ -56,7 +56,7 @@ def lab(python, kind, array):
         stack.callback(process.kill)
         addresses = process.stdout.readline().split()
         air = AirToGnuRadio(process, bench.array, channel, separate_chains=bool(array))
-        board = VirtualBoard(bench.commands, air, Faults({}), Habits(), applies_weights=False)
+        board = VirtualBoard(bench.commands, air.change, Faults({}), Habits(), applies_weights=False)
         port = stack.enter_context(closing(SocketPort(board, 10 / 115_200, "127.0.0.1")))
         yield {"profile": "text-serial", "port": port.serial_name}, addresses, air
 

@@ -23,14 +23,27 @@ class Latch:
 
 
 class BoardDriver(Protocol):
-    identity: str
-    can_lose_beam: bool  # it may reset, which shows only at its next command
-    faults: int  # a reading is suspect if this rose while it was taken
     last_fault: str
-    quickest_s: float  # the shortest time so far from sending a beam to its acknowledgement
+
+    @property
+    def identity(self) -> str: ...
+
+    @property
+    def can_lose_beam(self) -> bool:
+        """Whether it may reset, which shows only at its next command."""
+
+    @property
+    def faults(self) -> int:
+        """A reading is suspect if this rose while it was taken."""
+
+    @property
+    def quickest_s(self) -> float:
+        """The shortest time so far from sending a beam to its acknowledgement."""
 
     @property
     def can_read_back(self) -> bool: ...
+
+    def open(self) -> None: ...
 
     def set_beam(self, beam: Beams, *, verify: bool = False) -> Latch:
         """Returns once the board has latched. `verify` also reads the phases back, if the board can."""

@@ -10,9 +10,11 @@ from nfhil.devices.boards.faults import Garbled
 from nfhil.devices.boards.language.command_set import CommandSet, Step
 from nfhil.devices.boards.language.template import Values
 from nfhil.devices.links.link import USB_PACKET_BYTES
-from nfhil.sim.air import Air
+from nfhil.model.types import Complexes, Integers
 from nfhil.sim.devices.ports import Unplugged
 from nfhil.sim.faults import Faults
+
+Show = Callable[[Integers, Complexes | None, Integers | None], None]  # codes, digital weights and gain codes
 
 IDENTITY = b"nfhil virtual board"
 _BOOT_S = 0.25
@@ -103,9 +105,9 @@ class Firmware:
 
 class VirtualBoard:
     def __init__(
-        self, commands: CommandSet, air: Air, faults: Faults, habits: Habits, *, applies_weights: bool
+        self, commands: CommandSet, show: Show, faults: Faults, habits: Habits, *, applies_weights: bool
     ) -> None:
-        self._commands, self._air, self._faults = commands, air, faults
+        self._commands, self._show, self._faults = commands, show, faults
         self._habits, self._applies_weights = habits, applies_weights
         self._log_credit = 0.0
         self._firmware = Firmware(commands, self._apply, lambda: faults.strikes("error-reply"))
@@ -175,5 +177,5 @@ class VirtualBoard:
             values.states[::3] &= ~1
         if not self._faults.holds("frozen-beam"):
             commands, weights = self._commands, values.weights if self._applies_weights else None
-            self._air.change(commands.codes_of(values), weights, commands.gains_of(values))
+            self._show(commands.codes_of(values), weights, commands.gains_of(values))
         self._faults.count_beam()
