@@ -106,7 +106,7 @@ def test_all_are_written_at_once_and_a_reading_waits_for_the_last():
     together = threading.Barrier(2)  # neither returns until both have been called
     halves = [Half(together), Half(together)]
     result = nfhil.train(tiled(), board=halves, meter=meter_of(halves, spherical_wave(20, 0.5, 16)))
-    assert result.position.angle_deg == pytest.approx(20, abs=0.3)
+    assert result.estimate.angle_deg == pytest.approx(20, abs=0.3)
     assert halves[0].codes + halves[1].codes == result.codes.ravel().tolist()
 
 
@@ -121,7 +121,7 @@ def test_a_fault_on_one_names_it_and_parks_all():
 def test_one_object_may_drive_the_whole_array_but_three_do_not_drive_two_tiles():
     whole = Half()
     meter = meter_of([whole], spherical_wave(-30, 0.5, 16))
-    assert nfhil.train(tiled(), board=whole, meter=meter).position.angle_deg == pytest.approx(-30, abs=0.3)
+    assert nfhil.train(tiled(), board=whole, meter=meter).estimate.angle_deg == pytest.approx(-30, abs=0.3)
     with pytest.raises(nfhil.InputError, match=r"one for each \[\[board\]\]"):
         nfhil.train(tiled(), board=[Half(), Half(), Half()], meter=meter)
 
@@ -133,7 +133,7 @@ def test_calibration_learns_the_phase_between_tiles():
     nfhil.calibrate(tiled(), at=(0, 0.5), board=halves, meter=meter, out="cal.json")
     meter = meter_of(halves, cable * spherical_wave(25, 0.5, 16))
     result = nfhil.train(tiled(), calibration="cal.json", board=halves, meter=meter)
-    assert (result.position.angle_deg, result.warnings) == (pytest.approx(25, abs=0.5), [])
+    assert (result.estimate.angle_deg, result.warnings) == (pytest.approx(25, abs=0.5), [])
 
 
 @pytest.mark.system
