@@ -12,6 +12,7 @@ from nfhil.version import __version__
 if TYPE_CHECKING:
     from nfhil.api.beams import design, pattern, response
     from nfhil.api.campaigns import experiment, scan
+    from nfhil.api.checking import check
     from nfhil.api.fitting import fit
     from nfhil.api.tracking import track
     from nfhil.api.training import calibrate, compare, open_bench, train
@@ -44,6 +45,7 @@ __all__ = [
     "Task",
     "__version__",
     "calibrate",
+    "check",
     "compare",
     "design",
     "experiment",
@@ -61,6 +63,7 @@ __all__ = [
 # Imported on first use, so that `nfhil --help` does not wait for NumPy.
 _HOMES = {
     "calibrate": "api.training",
+    "check": "api.checking",
     "compare": "api.training",
     "open_bench": "api.training",
     "train": "api.training",

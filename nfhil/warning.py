@@ -63,6 +63,11 @@ WORDS = {
         "strong, or the receiver is outside the region. With no budget, the adaptive strategy fits the whole "
         "channel.",
     ),
+    "miswired": (
+        "The model does not fit the readings, and another wiring does: {found}. So no position is given, and "
+        "the beam may be short. `nfhil check BENCH --at=PLACE` confirms it.",
+        "{remedy}",
+    ),
     "outside-region": (
         "The readings fit a receiver outside the region better, near {angle_deg:.0f} degrees and "
         "{range_m:.2g} m, so the beam may be about {loss_db:.0f} dB short.",
@@ -118,6 +123,34 @@ WORDS = {
     "weak-elements": (
         "These elements, counted from 0, are over 9 dB below the median at this spot: {elements}.",
         "Each may be faulty, or only have a null in this direction: calibrate at another spot to tell.",
+    ),
+    "wiring-mended": (
+        "The array is not wired as the bench says: {found}.",
+        "The calibration allows for that, wherever it is used.",
+    ),
+    "wiring-unconfirmed": (
+        "The wiring is unconfirmed: one spot cannot show whether the channels' order and the phase's sign "
+        "are right. If not, beams to other places will miss.",
+        "To confirm it, move the receiver and run `nfhil check BENCH {spot} --calibration FILE`; or "
+        "calibrate at several spots, as with --at auto.",
+    ),
+    "wiring-ambiguous": (
+        "The wiring is unconfirmed: these spots would read much the same if {other}.",
+        "Add another spot, such as {spot}.",
+    ),
+    "elements-alike": (
+        "These spots cannot tell element {first} from {second}, so their channels may be swapped.",
+        "Add another spot, such as {spot}.",
+    ),
+    "spots-disagree": (
+        "No one error for each element explains all the spots, so `steer` may be about {loss_db:.0f} dB "
+        "short.",
+        "Reflections do that, and so do elements whose patterns differ. Clear the room, or scan a manifold.",
+    ),
+    "compression": (
+        "The receiver compresses: the strongest beam read {by_db:.1f} dB low. That was taken out of the "
+        "calibration, but other runs would read strong beams too low as well.",
+        "Lower its gain, or the signal.",
     ),
     "mirror-unconfirmed": (
         "This array reads the same if the meter mirrors every phase, and neither choice is clearly nearer to "

@@ -85,6 +85,7 @@ UNSUPPORTED = {
             ("calibration", beams): ONLY_RECALLS,
             (beams, "tiles"): ONLY_RECALLS,
             (beams, "gain control"): ONLY_RECALLS,
+            ("calibration at several spots", beams): ONLY_RECALLS,
             (beams, "profile with a channel map"): ONLY_RECALLS,
             (beams, "user's object with a channel map"): ONLY_RECALLS,
         }.items()
@@ -149,7 +150,7 @@ def test_the_result_is_right_or_the_fault_is_told(monkeypatch, row):
     flaws = job.flaws(result)
     if not event.codes:
         assert flaws == []
-        assert set(result.warning_codes) <= {"rescaled"}, result.warnings
+        assert set(result.warning_codes) <= {"rescaled", *job.usual_codes}, result.warnings
     elif flaws:
         # A function gives bare powers, so nothing can show the cause.
         fitting = event.codes | MISFIT if "measure" in job.lab.devices else event.codes

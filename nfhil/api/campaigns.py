@@ -33,6 +33,7 @@ def scan(
     *,
     angle_deg: Values | None = None,
     range_m: Values | None = None,
+    elevation_deg: Values | None = None,
     at: Place | None = None,
     layer: int | None = None,
     codeword: int | None = None,
@@ -51,7 +52,7 @@ def scan(
     meter: MeterChoice = None,
     positioner: PositionerChoice = None,
 ) -> ScanResult:
-    """Move the receiver to every pair of angle and range, and measure a pattern or each element's response.
+    """Move the receiver to every place of a grid, and measure a pattern or each element's response.
 
     Give one of `at`, `layer`, `run`, `beam` and `manifold`.
 
@@ -60,6 +61,8 @@ def scan(
         angle_deg: The azimuths in degrees: one, a list, or "FROM:TO:STEP" with both ends included.
         range_m: The ranges in metres, given in the same ways. Default: that of `at`, those of the places that
             `beam` covers and avoids, or the positioner's only one.
+        elevation_deg: The elevations in degrees, given in the same ways. Default: 0. With any other, each row
+            has its `elevation_deg`.
         at: Scan the beam that is focused on (azimuth, range) or (azimuth, elevation, range).
         layer: Scan this layer of the tree, counted from 1.
         codeword: Scan only this codeword of the layer, counted from 0.
@@ -101,7 +104,9 @@ def scan(
     choices = {"at": at, "layer": layer, "run": run, "beam": beam, "manifold": manifold}
     if resume is not None:
         require_no_settings(**choices, angle_deg=angle_deg, range_m=range_m, codeword=codeword, budget=budget)
-        require_no_settings(seed=seed, calibration=calibration, codebook=codebook, out=out)
+        require_no_settings(
+            seed=seed, calibration=calibration, codebook=codebook, out=out, elevation_deg=elevation_deg
+        )
         spec = resumed_spec(Path(resume), "scan", bench, own, simulate)
     else:
         if sum(choice is not None for choice in choices.values()) != 1:
@@ -133,7 +138,16 @@ def scan(
             what = {"manifold": new_manifold_path(manifold or "")}
         kind: Kind = "manifold" if is_raw else "scan"
         spec = campaign_spec(
-            loaded, kind, angle_deg, range_m, out, simulate, what, seed=seed or 0, budget=budget
+            loaded,
+            kind,
+            angle_deg,
+            range_m,
+            elevation_deg,
+            out,
+            simulate,
+            what,
+            seed=seed or 0,
+            budget=budget,
         )
     measuring = TableScan if isinstance(spec.bench.array, StoredBeams) else ManifoldScan
     return run_job(measuring(spec) if spec.plan.kind == "manifold" else PatternScan(spec), own, progress)
@@ -145,6 +159,7 @@ def experiment(
     strategies: Sequence[str | Strategy] | None = None,
     angle_deg: Values | None = None,
     range_m: Values | None = None,
+    elevation_deg: Values | None = None,
     budget: int | Sequence[int] | None = None,
     repeats: int | None = None,
     calibration: PathLike | None = None,
@@ -158,13 +173,15 @@ def experiment(
     meter: MeterChoice = None,
     positioner: PositionerChoice = None,
 ) -> ExperimentResult:
-    """Move the receiver to every pair of angle and range, and train there with each strategy and budget.
+    """Move the receiver to every place of a grid, and train there with each strategy and budget.
 
     Args:
         bench: A TOML file, a shipped bench's name, or a dict with the bench file's tables.
         strategies: Each as for `train`. Two of one name are numbered. Default: "hierarchical" and "adaptive".
         angle_deg: The azimuths in degrees: one, a list, or "FROM:TO:STEP" with both ends included.
         range_m: The ranges in metres, given in the same ways. Default: the positioner's only one.
+        elevation_deg: The elevations in degrees, given in the same ways. Default: 0. With any other, each row
+            has its `elevation_deg`.
         budget: The most measurements for a training, or a list to try. Default: no limit.
         repeats: The trainings of each kind at each place. Default: 1.
         calibration: A file from `calibrate`, or a CSV or a folder of Touchstone files to import, in
@@ -201,7 +218,9 @@ def experiment(
     strategies = strategies and list(dict.fromkeys(strategies))
     if resume is not None:
         require_no_settings(angle_deg=angle_deg, range_m=range_m, budget=budget, repeats=repeats)
-        require_no_settings(seed=seed, calibration=calibration, codebook=codebook, out=out)
+        require_no_settings(
+            seed=seed, calibration=calibration, codebook=codebook, out=out, elevation_deg=elevation_deg
+        )
         spec = resumed_spec(Path(resume), "experiment", bench, own, simulate)
     else:
         strategies = strategies or ["hierarchical", "adaptive"]
@@ -211,7 +230,9 @@ def experiment(
             "repeats": 1 if repeats is None else repeats,
         }
         loaded = load_bench(_named(bench), calibration, codebook, drivers=own.drivers)
-        spec = campaign_spec(loaded, "experiment", angle_deg, range_m, out, simulate, what, seed=seed or 0)
+        spec = campaign_spec(
+            loaded, "experiment", angle_deg, range_m, elevation_deg, out, simulate, what, seed=seed or 0
+        )
     assert spec.plan.campaign is not None
     found = strategies_of(spec.plan.campaign.strategies, strategies, "--strategies")
     return run_job(Experiment(spec, found), own, progress)

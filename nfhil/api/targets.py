@@ -193,6 +193,11 @@ def _measured(source: Result | Run, bench: Bench) -> Target:
     result, folder = (source.result, source.folder) if isinstance(source, Run) else (source, source.run_dir)
     if result is None:
         raise InputError(f"The run in {folder} has no measured receiver.", "Name a training that finished.")
+    if result.details.get("spots") or result.details.get("phase_sign"):
+        raise InputError(
+            "That calibration moved its receiver, or found another sign than it had assumed.",
+            "Train with the calibration, and give that result.",
+        )
     name = f"the receiver of {folder.name}" if folder else "a trained receiver"
     own_bench, weights, powers = readings_of(source)
     facts = array_facts(own_bench, wiring=True)

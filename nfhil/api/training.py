@@ -6,15 +6,24 @@ from pathlib import Path
 from typing import Any
 
 from nfhil.acquire.rig import Measure
-from nfhil.api.choices import BoardChoice, MeterChoice, require_no_settings, run_job, with_simulation
+from nfhil.api.choices import (
+    BoardChoice,
+    MeterChoice,
+    PositionerChoice,
+    require_no_settings,
+    run_job,
+    with_simulation,
+)
 from nfhil.bench.load import BenchLike, PathLike, load_bench
 from nfhil.bench.places import Place, position_of
+from nfhil.campaign.spots import Spots, planned_spots
 from nfhil.codebook.stored import require_elements
 from nfhil.engine.equipment import Equipment
-from nfhil.engine.job import Observer
+from nfhil.engine.job import JobSpec, Observer
 from nfhil.engine.planning import new_spec, resumed_spec, strategies_of
-from nfhil.engine.search import Calibrating, Training
+from nfhil.engine.search import Training
 from nfhil.engine.session import Session, open_session
+from nfhil.errors import InputError
 from nfhil.store.result import Result
 from nfhil.strategies.protocol import Strategy
 from nfhil.strategies.registry import find_strategy, strategy_name
@@ -40,6 +49,7 @@ def train(
     progress: Observer | None = None,
     board: BoardChoice = None,
     meter: MeterChoice = None,
+    positioner: PositionerChoice = None,
 ) -> Result:
     """Find the best beam, and leave it on the board.
 
@@ -66,6 +76,7 @@ def train(
         board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
             or "module:Name".
         meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
+        positioner: Your own `Positioner`, to resume a calibration that used it.
 
     Returns:
         The beam, the receiver's place and any warnings.
@@ -81,9 +92,11 @@ def train(
         >>> abs(result.estimate.angle_deg) < 0.1
         True
     """
-    own = Equipment(measure=measure, board=board, meter=meter)
+    own = Equipment(measure=measure, board=board, meter=meter, positioner=positioner)
     plan: dict[str, Any] = {"budget": budget, "noise_power": noise_power}
     if resume is None:
+        if positioner is not None:
+            raise InputError("A training moves nothing.", "Leave the positioner out, or use `experiment`.")
         loaded = load_bench(
             DEFAULT_BENCH if bench is None else bench, calibration, codebook, drivers=own.drivers
         )
@@ -101,45 +114,55 @@ def train(
     )
     if spec.plan.kind == "calibration":
         require_no_settings(strategy=None if strategy == "calibration" else strategy)
-        return run_job(Calibrating(spec), own, progress)
+        return _run_calibration(spec, own, progress)
     (found,) = strategies_of([spec.plan.strategy], None if strategy is None else [strategy], "--strategy")
     return run_job(Training(spec, found), own, progress)
 
 
 def calibrate(
-    bench: BenchLike,
+    bench: BenchLike | None = None,
     *,
-    at: Place,
-    out: PathLike,
+    at: Spots | None = None,
+    out: PathLike | None = None,
     budget: int | None = None,
     seed: int = 0,
     run_dir: PathLike | None = None,
     measure: Measure | None = None,
     simulate: bool = False,
+    resume: PathLike | None = None,
     progress: Observer | None = None,
     board: BoardChoice = None,
     meter: MeterChoice = None,
+    positioner: PositionerChoice = None,
 ) -> Result:
-    """Learn each element's gain and phase error, with the receiver at a known place.
+    """Learn each element's gain and phase error, and the shifters' states; at several spots, the wiring too.
 
     Args:
         bench: A TOML file, a shipped bench's name, or a dict with the bench file's tables.
         at: The receiver's place: (azimuth, range) or (azimuth, elevation, range), in degrees and metres.
+            Or a list of places, or "auto" to have them chosen. The positioner then takes the receiver to
+            each; with none, you are asked to.
         out: The calibration file to write. It may replace a calibration, and nothing else.
-        budget: The readings to use. Default: 8 an element, or at most 2 with a coherent meter.
+        budget: The readings to use in all. Default: at each spot 8 an element, or at most 2 with a coherent
+            meter; and more at one of several spots where the signal is weak.
         seed: Seeds nfhil's choices and the simulated room, but not a live run's noise. Default: 0.
         run_dir: The run folder. Default: a new one under runs/; with `measure`, none.
         measure: A function in place of both devices. It takes realisable weights, shape (N,), and returns
             linear power on any scale.
         simulate: Use the virtual bench. Nothing real is then opened or called.
+        resume: The folder of an interrupted calibration to finish, with its own settings. `bench` may then
+            say where the devices are now.
         progress: Called as the run goes, with an object that has `stage`, `measurements`, `planned` and
             `best_power`.
         board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
             or "module:Name".
         meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
+        positioner: Your own `Positioner` in place of the bench's, given in the same ways.
 
     Returns:
-        The beam on that place, with what was found in `details`.
+        The beam on the last spot. `details` has what was found, as the file does: `wiring` in words,
+        `gain_db` and `phase_deg` for each element, and `channel_of_element`, `phase_sign`, `state_table`
+        and `compression_db`, which are None where the bench was right.
 
     Raises:
         InputError: An argument or a file is wrong.
@@ -154,16 +177,31 @@ def calibrate(
         >>> [round(phase) for phase in result.details["phase_deg"][:2]]
         [20, -20]
     """
-    own = Equipment(measure=measure, board=board, meter=meter)
+    own = Equipment(measure=measure, board=board, meter=meter, positioner=positioner)
+    if resume is not None:
+        require_no_settings(at=at, out=out, budget=budget, seed=seed or None, run_dir=run_dir)
+        spec = resumed_spec(Path(resume), "train", bench, own, simulate)
+        if spec.plan.kind != "calibration":
+            raise InputError(f"The run in {resume} is a training.", "Use `nfhil train --resume`.")
+        return _run_calibration(spec, own, progress)
+    if bench is None or at is None or out is None:
+        missing = "The bench" if bench is None else "--at" if at is None else "--out"
+        raise InputError(
+            f"{missing} is missing.", "Follow this: nfhil calibrate BENCH --at=0,2.5 --out cal.json"
+        )
     loaded = load_bench(bench, uncalibrated=True, drivers=own.drivers)
     require_elements(loaded.array, "A calibration")
-    spot = position_of(at, loaded.array.geometry)
-    plan = {
-        "at": [spot.angle_deg, spot.elevation_deg, spot.range_m],
-        "calibration_out": str(Path(out).absolute()),
-    }
+    loaded, spots = planned_spots(loaded, at, measure is None and (simulate or loaded.is_simulated))
+    first, *others = ([spot.angle_deg, spot.elevation_deg, spot.range_m] for spot in spots)
+    plan = {"at": first, "further_spots": others, "calibration_out": str(Path(out).absolute())}
     spec = new_spec(loaded, "calibration", run_dir, simulate, measure, seed=seed, budget=budget, **plan)
-    return run_job(Calibrating(spec), own, progress)
+    return _run_calibration(spec, own, progress)
+
+
+def _run_calibration(spec: JobSpec, own: Equipment, progress: Observer | None) -> Result:
+    from nfhil.engine.calibrating import Calibrating  # it brings in SciPy, which a training may not need
+
+    return run_job(Calibrating(spec, moves_to_one_spot=own.positioner is not None), own, progress)
 
 
 def compare(

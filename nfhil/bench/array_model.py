@@ -78,6 +78,11 @@ def region_of(settings: RegionSettings, geometry: Geometry) -> Region:
     elevation = settings.elevation_deg or [0.0, 0.0]
     if geometry.steers_elevation and settings.elevation_deg is None:
         raise InputError("A planar array needs region.elevation_deg.", "[0, 0] keeps to the horizon.")
+    if isinstance(geometry, Manifold) and geometry.rows > 1 and not geometry.axes[1] and any(elevation):
+        raise InputError(
+            f"{geometry.setting} holds one elevation only.",
+            "Scan with a list for --elevation-deg, or give region.elevation_deg = [0, 0].",
+        )
     if not geometry.steers_elevation and any(elevation):
         raise InputError("This array cannot steer in elevation.", "Remove region.elevation_deg.")
     ends = {"angle_deg": settings.angle_deg, "range_m": settings.range_m, "elevation_deg": elevation}

@@ -39,6 +39,7 @@ from nfhil.devices.settings import BoardSettings, DeviceSettings
 from nfhil.errors import InputError
 from nfhil.files.locate import shipped_or_user, user_path
 from nfhil.files.settings import plain, read_toml, validate
+from nfhil.inference.wiring_rivals import Belief
 from nfhil.model.geometry import LIGHT_M_S
 from nfhil.model.grid import Region
 from nfhil.model.manifold import Manifold
@@ -150,6 +151,26 @@ class Bench:
     def to_stated(self) -> Rewiring | None:
         """A `measure=` function stands for the board, so it takes weights in the bench file's own terms."""
         return self.rewiring_to(self.stated.array, self.stated.wiring)
+
+    @property
+    def belief(self) -> Belief:
+        return Belief(self.array, self.wiring, self.calibration.only_spot if self.calibration else None)
+
+    def remedy_for(self, wiring: Wiring) -> str:
+        """How to make the bench say that."""
+        lines, given = wiring.lines_for(self.stated.wiring), self.settings.array.order_keys
+        replaces = given and wiring.channel_of_element != self.stated.wiring.channel_of_element
+        remedy = "Put this under [array]" + (f", in place of {' and '.join(given)}" if replaces else "")
+        if self.calibration is not None:
+            remedy = f"{remedy}, and then calibrate again"
+        if not lines:
+            return "Calibrate again: the bench file itself is right."
+        return f"{remedy}:" + (f" {lines[0]}" if len(lines) == 1 else "".join(f"\n{line}" for line in lines))
+
+    @property
+    def reach(self) -> Region:
+        """The part of the region where the receiver can be put."""
+        return self.settings.positioner.within(self.region) if self.settings.positioner else self.region
 
     @property
     def identity(self) -> CalibratedArray:

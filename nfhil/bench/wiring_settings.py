@@ -24,6 +24,11 @@ class WiringSettings(Section):
             raise ValueError(f"chip_order must hold each of 0 to {len(self.chip_order) - 1} once.")
         return self
 
+    @property
+    def order_keys(self) -> list[str]:
+        """Those that were given."""
+        return [key for key in ("wiring", "chip_order", "channel_of_element") if getattr(self, key)]
+
     def channels(self, rows: int, columns: int) -> list[int] | None:
         """Each element's channel; None if no key gives an order."""
         if self.chip_order and rows * columns % len(self.chip_order):

@@ -65,6 +65,8 @@ class Experiment(ScanLoop[ExperimentResult]):
             "warning": " ".join(map(str, warnings)),
             "warning_codes": " ".join(warning.code for warning in warnings),
         }
+        if any(self.campaign.elevation_deg):
+            row["elevation_error_deg"] = found.elevation_deg - pose.elevation_deg if found else None
         return {"rows": [row]}
 
     def result(self) -> ExperimentResult:

@@ -4,7 +4,7 @@ import numpy as np
 
 from nfhil.model.types import Reals
 from nfhil.store.plan import ScannedBeam
-from nfhil.store.tables import Row
+from nfhil.store.tables import Row, at_peak_elevation
 
 _HALF_POWER_DB = 3.0103
 
@@ -15,8 +15,10 @@ def describe_beams(points: list[Row], beams: list[ScannedBeam]) -> list[Row]:
     for number, beam in enumerate(beams):
         rows = [row for row in points if row["beam"] == number]
         for source, column in (("measured", "gain_db"), ("designed", "designed_db")) if rows else ():
-            table = np.array([(row["angle_deg"], row["range_m"], row[column]) for row in rows])
-            described.append({"beam": number, "source": source, **_figures(table, beam.cell)})
+            cut = at_peak_elevation(rows, column)
+            table = np.array([(row["angle_deg"], row["range_m"], row[column]) for row in cut])
+            peak = {"peak_elevation_deg": cut[0]["elevation_deg"]} if "elevation_deg" in cut[0] else {}
+            described.append({"beam": number, "source": source, **_figures(table, beam.cell), **peak})
     return described
 
 

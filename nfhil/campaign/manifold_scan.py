@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nfhil.acquire.rig import SetUpChanged, decibels
-from nfhil.bench.array_model import measured
+from nfhil.bench.array_model import measured, region_of
 from nfhil.bench.manifold_file import write_manifold
 from nfhil.campaign.scan_loop import ScanLoop
 from nfhil.errors import InputError, SignalError
@@ -18,6 +18,7 @@ from nfhil.store.tables import ScanResult, rows_of
 from nfhil.strategies.calibration import measure_channel, unmirrored
 from nfhil.strategies.protocol import Search, Task
 from nfhil.strategies.stages.direct_path import direct_path_details
+from nfhil.strategies.stages.measured_channel import SpotReader
 from nfhil.warning import RunWarning
 
 _TRIES = 2
@@ -30,6 +31,13 @@ class ManifoldScan(ScanLoop[ScanResult]):
             self.bench.meter_profile is not None and self.bench.meter_profile.reply.unit == "complex"
         )
         return self.plan.budget or (1.3 if is_coherent else 8) * self.bench.array.elements
+
+    def announce_start(self) -> None:
+        if any(self.bench.region.elevation_deg) and len(self.campaign.elevation_deg) == 1:
+            self.announce(
+                "With no --elevation-deg list, the file will serve only region.elevation_deg = [0, 0]."
+            )
+        super().announce_start()
 
     def step(self, place: Position, which: int) -> dict[str, Any]:
         plan, cause = self.plan, ""
@@ -49,7 +57,7 @@ class ManifoldScan(ScanLoop[ScanResult]):
             pose = self.ledger.pose or place
             found = {
                 "warnings": [warning.to_json() for warning in outcome.warnings],
-                "at": [pose.angle_deg, 0.0, pose.range_m],
+                "at": [pose.angle_deg, pose.elevation_deg, pose.range_m],
                 "response": pairs(outcome.details["response"]),
             }
             return {"rows": [row | {"explained": outcome.details["explained"]}], **found}
@@ -64,7 +72,7 @@ class ManifoldScan(ScanLoop[ScanResult]):
         responses = np.array([from_pairs(step["response"]) for step in whole])
         write_manifold(path, np.array([step["at"] for step in whole]), responses)
         try:
-            measured(self.bench.array.geometry, path)
+            region_of(self.bench.settings.region, measured(self.bench.array.geometry, path))
         except InputError as error:
             warnings = [RunWarning("manifold-unusable", cause=str(error))]
         return ScanResult(
@@ -73,15 +81,13 @@ class ManifoldScan(ScanLoop[ScanResult]):
 
 
 def _response(task: Task, place: Position) -> Search:
-    found = yield from measure_channel(task)
-    response, warnings = unmirrored(
-        found, task.array.geometry.response(place.point), has_phase=task.is_coherent
-    )
+    found = yield from measure_channel(SpotReader(task, place, task.budget, None))
+    response, warnings = unmirrored(found.channel, task.array.geometry.response(place.point), task)
     details = {"response": response, "explained": found.check["explained"]}
     return Outcome(
         found.beam,
         None,
         found.power,
-        warnings,
+        tuple(warnings),
         details=details | direct_path_details(found.direct, found.channel @ found.beam.weights[0]),
     )

@@ -13,8 +13,14 @@ from nfhil.errors import InputError
 from nfhil.files.atomic import require_suffix, require_writable
 from nfhil.store.plan import Kind
 
-_IMAGINED = {"profile": "grbl", "port": "virtual", "range_axis": "Y", "range_at_zero_m": 0.0}
-_IMAGINED_LIMITS = {"angle_deg": [-90.0, 90.0], "range_m": [1e-3, 1e7]}
+_IMAGINED = {
+    "profile": "grbl",
+    "port": "virtual",
+    "range_axis": "Y",
+    "range_at_zero_m": 0.0,
+    "elevation_axis": "Z",
+}
+_IMAGINED_LIMITS = {"angle_deg": [-90.0, 90.0], "range_m": [1e-3, 1e7], "elevation_deg": [-90.0, 90.0]}
 
 
 def campaign_spec(
@@ -22,12 +28,13 @@ def campaign_spec(
     kind: Kind,
     angle_deg: Values | None,
     range_m: Values | None,
+    elevation_deg: Values | None,
     out: PathLike | None,
     simulate: bool,
     campaign: dict[str, Any],
     **plan: Any,
 ) -> JobSpec:
-    bench = _with_positioner(bench, simulate)
+    bench = with_positioner(bench, simulate)
     limits_m = bench.settings.positioner and bench.settings.positioner.range_m
     if range_m is None and limits_m and limits_m[0] == limits_m[1]:
         range_m = limits_m[0]
@@ -39,11 +46,12 @@ def campaign_spec(
     campaign = campaign | {
         "angle_deg": values_of(angle_deg, "--angle-deg"),
         "range_m": values_of(range_m, "--range-m"),
+        "elevation_deg": values_of(0 if elevation_deg is None else elevation_deg, "--elevation-deg"),
     }
     return new_spec(bench, kind, out, simulate, campaign=campaign, **plan)
 
 
-def _with_positioner(bench: Bench, simulate: bool) -> Bench:
+def with_positioner(bench: Bench, simulate: bool) -> Bench:
     if bench.settings.positioner is not None:
         return bench
     if not (simulate or bench.is_simulated):

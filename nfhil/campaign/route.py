@@ -8,9 +8,11 @@ import numpy as np
 
 from nfhil import limits
 from nfhil.bench.load import Bench
+from nfhil.devices.positioners.driver import in_words as describe
 from nfhil.devices.positioners.settings import PositionerSettings
 from nfhil.errors import InputError
 from nfhil.model.geometry import Position
+from nfhil.store.plan import CampaignPlan
 
 Values = str | float | Sequence[float]
 
@@ -37,29 +39,27 @@ def values_of(given: Values, option: str) -> list[float]:
     return sorted({round(float(value), 9) + 0 for value in values})
 
 
-def places_of(
-    angles_deg: list[float], ranges_m: list[float], positioner: PositionerSettings
-) -> list[Position]:
-    """Every pair, range by range. Each is checked here, before anything moves."""
-    limits.require_within(
-        len(angles_deg) * len(ranges_m), limits.PLACES, "The count of places", "Visit fewer."
-    )
-    if len(ranges_m) > 1 and not positioner.moves_in_range:
-        raise InputError("The positioner has no range_axis.", "Give one range: the receiver's own.")
-    places = [Position(angle, distance) for distance in ranges_m for angle in angles_deg]
+def places_of(campaign: CampaignPlan, positioner: PositionerSettings) -> list[Position]:
+    """Every combination, by range and then by elevation. Each is checked here, before anything moves."""
+    axes = campaign.range_m, campaign.elevation_deg, campaign.angle_deg
+    limits.require_within(math.prod(map(len, axes)), limits.PLACES, "The count of places", "Visit fewer.")
+    places = [Position(angle, distance, elevation) for distance, elevation, angle in itertools.product(*axes)]
+    positioner.require_visitable(places)
     for place in places:
-        positioner.require_reachable(place)
-        if abs(place.angle_deg) > 90 or place.range_m < 1e-3:
+        if max(abs(place.angle_deg), abs(place.elevation_deg)) > 90 or place.range_m < 1e-3:
             raise InputError(
-                f"{place.angle_deg:g} degrees and {place.range_m:g} m is not in front of the array.",
+                f"{describe(place)} is not in front of the array.",
                 "Give angles from -90 to 90, and ranges above 0.",
             )
     return places
 
 
-def in_travel_order(places: list[Position], start: Position) -> list[Position]:
+def in_travel_order(places: Sequence[Position], start: Position) -> list[Position]:
     """To and fro in angle, range by range, from the corner that is nearest to `start`."""
-    rings = [list(ring) for _, ring in itertools.groupby(places, key=lambda place: place.range_m)]
+    rings = [
+        list(ring)
+        for _, ring in itertools.groupby(places, key=lambda place: (place.range_m, place.elevation_deg))
+    ]
     ordered = [start]
     for ring in min(rings, rings[::-1], key=lambda order: abs(order[0][0].range_m - start.range_m)):
         ordered += min(ring, ring[::-1], key=lambda order: abs(order[0].angle_deg - ordered[-1].angle_deg))
@@ -85,7 +85,11 @@ def estimate_s(bench: Bench, route: list[Position], readings: float) -> float:
         rate / positioner.units_per_m or _USUAL_M_PER_S,
     )
     travel_s = sum(
-        max(abs(to.angle_deg - at.angle_deg) / deg_per_s, abs(to.range_m - at.range_m) / m_per_s)
+        max(
+            abs(to.angle_deg - at.angle_deg) / deg_per_s,
+            abs(to.elevation_deg - at.elevation_deg) / deg_per_s,
+            abs(to.range_m - at.range_m) / m_per_s,
+        )
         for at, to in itertools.pairwise(route)
     )
     return readings * reading_s + travel_s + len(route) * (_STOP_S + positioner.settle_s)

@@ -47,7 +47,7 @@ class ScanLoop(Job[Table]):
         super().__init__(spec, Ledger(spec.bench.array, chooses_references=False))
         assert spec.plan.campaign is not None and spec.bench.settings.positioner is not None
         self.campaign, self._positioner = spec.plan.campaign, spec.bench.settings.positioner
-        self.places = places_of(self.campaign.angle_deg, self.campaign.range_m, self._positioner)
+        self.places = places_of(self.campaign, self._positioner)
         self.steps: list[Event] = []
         self._checks: list[Event] = []  # one for each visit home; the first holds the reference beams
         self._checked_s, self._silence = 0.0, 0.0
@@ -57,7 +57,9 @@ class ScanLoop(Job[Table]):
 
     def choose_home(self) -> Position:
         """Where the reference beam is read: a place with a good signal."""
-        return min(self.places, key=lambda place: (abs(place.angle_deg), place.range_m))
+        return min(
+            self.places, key=lambda place: (math.hypot(place.angle_deg, place.elevation_deg), place.range_m)
+        )
 
     @property
     @abstractmethod
@@ -146,6 +148,8 @@ class ScanLoop(Job[Table]):
             ledger.rewind(first)
             self._require_signal_at_home()
             fields = self._witnessed_step(number, place)
+        if any(self.campaign.elevation_deg):
+            fields["rows"] = [row | {"elevation_deg": place.elevation_deg} for row in fields["rows"]]
         self.steps.append({"number": number, "readings": ledger.count, **fields})
         ledger.note("step", self.steps[-1])
         ledger.journal.sync()

@@ -6,20 +6,24 @@ from contextlib import ExitStack
 from nfhil.acquire.beamformer import Beamformer
 from nfhil.acquire.meter_rig import MeterRig
 from nfhil.bench.load import Bench
-from nfhil.checkup import board, loop, meter, stream
+from nfhil.checkup import board, loop, meter, stream, wiring
 from nfhil.checkup.findings import Finding, Findings
+from nfhil.devices.positioners.driver import PositionerDriver, in_words
 from nfhil.engine.equipment import Equipment
-from nfhil.engine.interrupts import interruptible, undisturbed
+from nfhil.engine.interrupts import interruptible, made_safe_on_error, undisturbed
 from nfhil.engine.ledger import Ledger
 from nfhil.engine.opening import open_beamformer, open_meter, open_positioner, open_receiver, stream_rig
+from nfhil.model.geometry import Position
 
 
-def check_bench(bench: Bench, equipment: Equipment) -> list[Finding]:
+def check_bench(bench: Bench, equipment: Equipment, place: Position | None = None) -> list[Finding]:
+    """With the receiver's `place`, the wiring is tried too."""
     meter_settings = bench.settings.meter
     has_positioner = bench.settings.positioner is not None
     reader, positioner_step = meter if meter_settings else stream, ["positioner"] * has_positioner
     findings = Findings(
-        (*board.STEPS, *reader.STEPS, *loop.STEPS, *positioner_step, "parking"), Ledger(bench.array)
+        (*board.STEPS, *reader.STEPS, *loop.STEPS, *positioner_step, *[wiring.STEP] * bool(place), "parking"),
+        Ledger(bench.array),
     )
     with interruptible(), ExitStack() as opened:
         receiver = None if meter_settings else opened.enter_context(open_receiver(bench))
@@ -43,15 +47,25 @@ def check_bench(bench: Bench, equipment: Equipment) -> list[Finding]:
                     meter.check_signal(findings)
                     loop.check_levels(bench, loop.Cost(round_trip_s + reading_s), findings)
         if has_positioner:
-            with (
-                findings.starting_at("positioner"),
-                open_positioner(bench, equipment, findings.note) as positioner,
-            ):
-                findings.add(f"It answers as '{positioner.identity}', and is ready. It was not moved.")
+            with findings.starting_at("positioner"):
+                positioner = opened.enter_context(open_positioner(bench, equipment, findings.note))
+                _check_positioner(positioner, None if findings.has_failed else place, findings)
+        if place is not None and not findings.has_failed:
+            with findings.starting_at(wiring.STEP):
+                wiring.check_wiring(bench, place, findings)
     for unclosed in findings.noted("unclosed"):
         with findings.starting_at(unclosed["device"]):
             findings.add(unclosed["cause"], "failed")
     return findings.in_order()
+
+
+def _check_positioner(positioner: PositionerDriver, place: Position | None, findings: Findings) -> None:
+    if place is not None:
+        positioner.require_elevations([place])
+        with made_safe_on_error(lambda: None, positioner):
+            positioner.move_to(place)
+    moved = "It was not moved." if place is None else f"It went to {in_words(place)}."
+    findings.add(f"It answers as '{positioner.identity}', and is ready. {moved}")
 
 
 def _park(beamformer: Beamformer, findings: Findings) -> None:

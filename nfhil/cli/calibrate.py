@@ -3,7 +3,18 @@ from typing import Annotated
 
 import typer
 
-from nfhil.cli.options import BenchName, Json, OwnBoard, OwnMeter, Seed, Simulate, Verbose, Watch
+from nfhil.cli.options import (
+    BenchUnlessResumed,
+    Json,
+    OwnBoard,
+    OwnMeter,
+    OwnPositioner,
+    Resume,
+    Seed,
+    Simulate,
+    Verbose,
+    Watch,
+)
 from nfhil.cli.output import Output, command, facts, warn
 from nfhil.cli.progress import watching_run
 from nfhil.cli.watch import watched
@@ -12,11 +23,14 @@ from nfhil.warning import warning_fields
 
 
 def calibrate(
-    bench: BenchName,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The calibration file to write.")],
+    bench: BenchUnlessResumed = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The calibration file to write.")] = None,
     at: Annotated[
-        str | None,
-        typer.Option(metavar="AZ[,EL],RANGE", help="The receiver's place, in degrees and metres."),
+        list[str] | None,
+        typer.Option(
+            metavar="AZ[,EL],RANGE",
+            help="The receiver's place. Repeat it, or give `auto`, to learn the wiring too.",
+        ),
     ] = None,
     imported: Annotated[
         Path | None,
@@ -26,32 +40,39 @@ def calibrate(
     ] = None,
     budget: Annotated[
         int | None,
-        typer.Option(metavar="N", help="Readings. Default: 8 an element, or at most 2 if coherent."),
+        typer.Option(metavar="N", help="Readings. Default: 8 an element a spot; 2 if coherent."),
     ] = None,
     seed: Seed = 0,
     run_dir: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: under runs/.")] = None,
+    resume: Resume = None,
     watch: Watch = False,
     board: OwnBoard = None,
     meter: OwnMeter = None,
+    positioner: OwnPositioner = None,
     simulate: Simulate = False,
     as_json: Json = False,
     verbose: Verbose = False,
 ) -> None:
-    """Learn each element's gain and phase error. The receiver must be at a known place.
+    """Learn each element's error at a known place; at several, the wiring too.
 
     \b
-    Example:
+    Examples:
       nfhil calibrate cn0566 --at=0,1 --out cal.json
+      nfhil calibrate cn0566 --at auto --out cal.json
     """
     with command(as_json, verbose) as output:
         from nfhil.api import training
+        from nfhil.store.folder import read_plan
 
         if imported is not None:
-            _import(output, bench, imported, at, out)
+            if bench is None or out is None or len(at or ()) > 1:
+                raise InputError("--import needs a bench, --out, and at most one --at.", "Give those.")
+            _import(output, bench, imported, at[0] if at else None, out)
             return
-        if at is None:
-            raise InputError("--at is missing.", "Give the receiver's place, as in --at=0,2.5.")
-        with watched(watch, "calibration", run_dir) as run_dir, watching_run(plain=verbose) as observer:
+        with (
+            watched(watch, "calibration", run_dir, resume) as run_dir,
+            watching_run(plain=verbose) as observer,
+        ):
             result = training.calibrate(
                 bench,
                 at=at,
@@ -63,8 +84,11 @@ def calibrate(
                 progress=observer,
                 board=board,
                 meter=meter,
+                positioner=positioner,
+                resume=resume,
             )
-        output.run_result(result, calibration=str(out.absolute()))
+        assert result.run_dir is not None
+        output.run_result(result, calibration=read_plan(result.run_dir).calibration_out or "")
 
 
 def _import(output: Output, name: str, source: Path, at: str | None, out: Path) -> None:

@@ -1,13 +1,30 @@
+from typing import Annotated
+
 import typer
 
-from nfhil.cli.options import BenchName, Json, OwnBoard, OwnMeter, Simulate, Verbose
+from nfhil.cli.options import (
+    BenchName,
+    Calibration,
+    Json,
+    OwnBoard,
+    OwnMeter,
+    OwnPositioner,
+    Simulate,
+    Verbose,
+)
 from nfhil.cli.output import command, say
 
 
 def check(
     bench: BenchName,
+    at: Annotated[
+        str | None,
+        typer.Option(metavar="AZ[,EL],RANGE", help="The receiver's place: try the common wirings too."),
+    ] = None,
+    calibration: Calibration = None,
     board: OwnBoard = None,
     meter: OwnMeter = None,
+    positioner: OwnPositioner = None,
     simulate: Simulate = False,
     as_json: Json = False,
     verbose: Verbose = False,
@@ -15,27 +32,28 @@ def check(
     """Test the board and the radio or meter, and say what to mend.
 
     \b
-    Example:
+    Examples:
       nfhil check lab64
+      nfhil check lab64 --at=20,1.5
     """
     with command(as_json, verbose) as output:
-        from nfhil.api.choices import with_simulation
+        from nfhil.api import checking
         from nfhil.bench.load import load_bench
-        from nfhil.checkup.bench import check_bench
-        from nfhil.engine.equipment import Equipment
-        from nfhil.engine.opening import reachable
 
-        own = Equipment(board=board, meter=meter)
-        loaded = load_bench(bench, drivers=own.drivers)
-        equipment = with_simulation(own, loaded, simulate)
-        say("Checking the virtual bench ..." if equipment.simulation else "Checking ...")
-        with reachable(loaded, equipment, needs_wire=True) as devices:
-            findings = check_bench(devices, equipment)
-        lines = [
-            f"{finding.status:<8}{finding.step:<24}{finding.detail}"
-            + (finding.remedy and f"\n{'':<32}{finding.remedy}")
-            for finding in findings
-        ]
-        passed = all(finding.status != "failed" for finding in findings)
-        output.result({"ok": passed, "checks": [vars(finding) for finding in findings]}, "\n".join(lines))
-    raise typer.Exit(0 if passed else 1)
+        is_virtual = simulate or (not (board or meter) and load_bench(bench, uncalibrated=True).is_simulated)
+        say("Checking the virtual bench ..." if is_virtual else "Checking ...")
+        found = checking.check(
+            bench,
+            at=at,
+            calibration=calibration,
+            simulate=simulate,
+            board=board,
+            meter=meter,
+            positioner=positioner,
+        )
+        output.result(found, "\n".join(_in_columns(**finding) for finding in found["checks"]))
+    raise typer.Exit(0 if found["ok"] else 1)
+
+
+def _in_columns(status: str, step: str, detail: str, remedy: str) -> str:
+    return "\n".join([f"{status:<8}{step:<24}{detail}", *(f"{'':<32}{line}" for line in remedy.splitlines())])

@@ -15,6 +15,7 @@ def experiment(
     ] = None,
     angle_deg: options.Angles = None,
     range_m: options.Ranges = None,
+    elevation_deg: options.Elevations = None,
     budget: Annotated[str | None, typer.Option(metavar="N,N", help="Budgets to try. Default: none.")] = None,
     repeats: Annotated[
         int | None, typer.Option(metavar="N", help="Trainings of each kind. Default: 1.")
@@ -48,6 +49,7 @@ def experiment(
                 strategies=strategies and [name.strip() for name in strategies.split(",")],
                 angle_deg=angle_deg,
                 range_m=range_m,
+                elevation_deg=elevation_deg,
                 budget=budgets,
                 repeats=repeats,
                 calibration=calibration,

@@ -39,6 +39,7 @@ Resume = Annotated[Path | None, typer.Option(metavar="DIR", help="Finish this in
 Watch = Annotated[bool, typer.Option("--watch", help="Serve a live page, and print its address.")]
 Angles = Annotated[str | None, typer.Option(metavar="LIST", help="Azimuths, as -20,0,20 or FROM:TO:STEP.")]
 Ranges = Annotated[str | None, typer.Option(metavar="LIST", help="Ranges, written likewise.")]
+Elevations = Annotated[str | None, typer.Option(metavar="LIST", help="Elevations, likewise. Default: 0.")]
 Trials = Annotated[int, typer.Option(metavar="N", help="Users for each point.")]
 Jobs = Annotated[int | None, typer.Option(min=1, metavar="N", help="Worker processes. Default: every core.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]

@@ -13,6 +13,7 @@ def scan(
     bench: options.BenchUnlessResumed = None,
     angle_deg: options.Angles = None,
     range_m: options.Ranges = None,
+    elevation_deg: options.Elevations = None,
     at: Annotated[
         str | None, typer.Option(metavar="AZ[,EL],RANGE", help="Scan the beam focused there.")
     ] = None,
@@ -57,6 +58,7 @@ def scan(
                 bench,
                 angle_deg=angle_deg,
                 range_m=range_m,
+                elevation_deg=elevation_deg,
                 at=at,
                 layer=layer,
                 codeword=codeword,

@@ -10,6 +10,7 @@ from nfhil.cli.options import (
     Out,
     OwnBoard,
     OwnMeter,
+    OwnPositioner,
     Resume,
     SeedUnlessResumed,
     Simulate,
@@ -40,6 +41,7 @@ def train(
     watch: Watch = False,
     board: OwnBoard = None,
     meter: OwnMeter = None,
+    positioner: OwnPositioner = None,
     simulate: Simulate = False,
     as_json: Json = False,
     verbose: Verbose = False,
@@ -70,5 +72,6 @@ def train(
                 progress=observer,
                 board=board,
                 meter=meter,
+                positioner=positioner,
             )
         output.run_result(result)

@@ -117,7 +117,8 @@ class Positioner(Protocol):
 
     - `identify() -> str` is called first, and returns a name for the journal.
     - `snapshot() -> dict` returns its settings, for the journal.
-    - `position() -> (angle_deg, range_m)` confirms each move, to within 0.2 degrees and 3 mm.
+    - `position() -> (angle_deg, range_m)` confirms each move, to within 0.2 degrees and 3 mm. It may give
+      `elevation_deg` as a third.
     - `require_in_place()` raises if it may have lost its place since its last move.
     - `hold() -> str | None` stops its motion after a fault or Ctrl-C, and says so.
     - `close()` is called last, whatever happened.
@@ -149,6 +150,9 @@ class Positioner(Protocol):
 
     def move_to(self, angle_deg: float, range_m: float) -> None:
         """Put the receiver at a place, as seen from the array, and return once the motion has ended.
+
+        One that can leave the horizon takes `elevation_deg=0.0` too: degrees, positive toward the array's +y.
+        That is passed only where it is not zero.
 
         Args:
             angle_deg: Azimuth from boresight in degrees, positive toward the array's +x.

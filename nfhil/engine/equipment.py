@@ -40,7 +40,7 @@ class Equipment:
     positioner: Any = None
 
     def __post_init__(self) -> None:
-        if self.drivers and self.measure is not None:
+        if self.drivers.keys() - {"positioner"} and self.measure is not None:
             raise InputError("measure= takes the place of both devices.", "Give it, or board= and meter=.")
 
     @property

@@ -3,7 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -53,6 +53,7 @@ class Job(ABC, Generic[Finished]):
 
     can_start_again: ClassVar[bool] = True
     uses_positioner = False
+    places: Sequence[Position] = ()  # that it visits
     start_place: Position | None = None  # where the receiver must be for the set-up, if that is known
 
     def __init__(self, spec: JobSpec, ledger: Ledger) -> None:
@@ -84,6 +85,7 @@ class Job(ABC, Generic[Finished]):
                         ledger.positioner = devices.enter_context(
                             open_positioner(reached, equipment, ledger.note)
                         )
+                        ledger.positioner.require_elevations(self.places)
                     if self.spec.keeps_run:
                         self._open_folder(folder)
                 folder.enter_context(self._noting_the_end())
@@ -104,7 +106,7 @@ class Job(ABC, Generic[Finished]):
             try:
                 with self.timed("set-up"):
                     self.announce("finding the signal")
-                    ledger.move_to(self.start_place)
+                    ledger.move_to(self.place_to_go_on_from())
                     ledger.prepare()
                 return self.measure()
             except SetUpChanged as reason:
@@ -112,6 +114,9 @@ class Job(ABC, Generic[Finished]):
                 if fresh_starts > _FRESH_STARTS or not self.can_start_again:
                     raise
                 ledger.reject(reason.cause)
+
+    def place_to_go_on_from(self) -> Position | None:
+        return self.start_place
 
     def _open_folder(self, opened: ExitStack) -> None:
         spec, journal = self.spec, self.ledger.journal

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import groupby, repeat
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -80,6 +81,7 @@ class Ledger:
         self._array, self._chooses_references = array, chooses_references
         self._segments = [Segment(0)]
         self._place: Position | None = None
+        self._has_moved = False  # away from where the rig was set up, and its strong beam chosen
         self._tone_hz: float | None = None
         self._is_tied, self._is_void, self._may_use_cache = False, False, may_use_cache
 
@@ -163,11 +165,27 @@ class Ledger:
         if record.reading.clipped:
             segment.warnings["clipping"] = RunWarning("clipping")
         if self._chooses_references:
+            if record.reading.pose != self.last_pose and self.count > 1:
+                self._leave_references()
             segment.strongest = sorted([*segment.strongest, record], key=_POWER)[-2:]
             segment.latest = [*segment.latest, record][-_LATEST_READINGS:]
 
+    def _leave_references(self) -> None:
+        """The receiver has moved on, so from now on segments are tied by what was read at its new place."""
+        self._has_moved = True
+        for segment in self._segments:
+            segment.baseline, segment.strongest, segment.latest = None, [], []
+
+    @property
+    def last_pose(self) -> Position | None:
+        """That of the latest reading that can serve as a reference."""
+        return next(
+            (segment.latest[-1].reading.pose for segment in self._segments[::-1] if segment.latest), None
+        )
+
     def _forget_from(self, number: int, *, whole_segments: bool) -> None:
         self.count, self._is_void = number, False
+        self._has_moved &= number > 0
         if whole_segments:
             kept = [segment for segment in self._segments if segment.first < number]
             self._segments = [*kept, Segment(number, kept[-1].gain if kept else 1)]
@@ -192,7 +210,7 @@ class Ledger:
         """The probes' powers, or their fields if they ask for those. All are on disk when this returns."""
         readings, self.rig.meanwhile = [], probes.meanwhile
         try:
-            for row, reading in enumerate(self.read_unrecorded(probes.beams)):
+            for row, reading in enumerate(self._read_in_place(probes)):
                 aim = None if probes.points is None else Estimate.at(probes.points[row])
                 on_record(self.record(probes.stage, probes.beams[row], reading, aim))
                 readings.append(reading)
@@ -203,6 +221,14 @@ class Ledger:
             strongest = self._references()[0]  # there was no set-up to give a baseline
             self._note_baseline(strongest.beam, strongest.reading.power)
         return values_of(readings, probes)
+
+    def _read_in_place(self, probes: Probes) -> Iterator[Reading]:
+        beams = probes.beams
+        for place, rows in groupby(probes.places or repeat(self._place, len(beams))):
+            count = len(list(rows))
+            self.move_to(place)
+            yield from self.read_unrecorded(beams[:count])
+            beams = beams[count:]
 
     def record(self, stage: str, beam: Beams, reading: Reading, aim: Estimate | None = None) -> Record:
         record = Record(self.count, stage, beam, reading, aim)
@@ -269,7 +295,7 @@ class Ledger:
         segment = self._segments[-1]
         if segment.cached_timing and self.count + upcoming - segment.first > _MOST_ON_CACHED_TIMING:
             rig.confirm_cached_timing()
-        if self._chooses_references and rig.pair is not None and not self._baseline():
+        if self._chooses_references and rig.pair is not None and not (self._baseline() or self._has_moved):
             self._note_baseline(rig.pair.strong, self._level(rig.pair.strong).power)
 
     def _open_segment(self) -> None:

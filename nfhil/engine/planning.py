@@ -59,7 +59,7 @@ def resumed_spec(
             f"The run in {folder} is no simulation, so 'simulate' cannot be set.",
             "Leave it out to go on with the real devices, or simulate a new run.",
         )
-    if drivers and plan.source != "devices":
+    if drivers and plan.source == "simulation":
         raise InputError(
             f"The run in {folder} did not use real devices.", "Resume it with no device of your own."
         )

@@ -1,26 +1,22 @@
-"""A training or a calibration: one search, and the checks on its outcome."""
+"""One search, and the checks on its outcome. A training is one, and so is a calibration."""
 
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from nfhil.acquire.rig import Reading
-from nfhil.bench.calibration_file import Calibration, require_replaceable
-from nfhil.bench.places import position_of
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.rewiring import formed_weights
 from nfhil.codebook.stored import StoredBeams
 from nfhil.engine.job import Job, JobSpec
 from nfhil.engine.ledger import Ledger, values_of
-from nfhil.files.atomic import write_json
-from nfhil.inference.checks import judge
+from nfhil.inference.checks import Verdict, judge
+from nfhil.inference.evidence import Readings
 from nfhil.inference.outcome import Outcome
+from nfhil.inference.wiring_rivals import better_wirings, leaves_doubt
 from nfhil.model.types import Complexes
-from nfhil.store.plan import now
 from nfhil.store.records import Record
 from nfhil.store.result import Measured, Result, readings_worth_keeping
 from nfhil.strategies.protocol import Probes, Strategy, Task
@@ -71,7 +67,9 @@ class Search(Job[Result]):
             return drive(self._strategy, self._task, self._read)[0]
         except _OtherBeams:
             self._task, self._replay, records = self._new_task(is_coherent), iter(()), list(ledger.records())
-        given = Probes(Beams.join([record.beam for record in records]), "resumed", wants_fields=is_coherent)
+        poses = [record.reading.pose for record in records if record.reading.pose] or None
+        beams = Beams.join([record.beam for record in records])
+        given = Probes(beams, "resumed", wants_fields=is_coherent, places=poses)
         values = values_of([record.reading for record in records], given)
         return drive(self._strategy, self._task, self._read, (given, values))[0]
 
@@ -143,7 +141,10 @@ class Training(Search):
 
     def _judged(self, outcome: Outcome, spread: float | None) -> Outcome:
         with one_thread():
-            verdict = judge(self._task, outcome, self._task.evidence.readings(), spread)
+            readings = self._task.evidence.readings()
+            verdict = judge(self._task, outcome, readings, spread)
+            if miswired := self._miswiring(verdict, readings, spread):
+                verdict = verdict._replace(warnings=[miswired], estimate=None, model_fits=False)
         return replace(
             outcome,
             estimate=verdict.estimate,
@@ -151,32 +152,16 @@ class Training(Search):
             details=outcome.details | {"model_fits": verdict.model_fits},
         )
 
-
-class Calibrating(Search):
-    def __init__(self, spec: JobSpec) -> None:
-        from nfhil.strategies.calibration import (
-            calibrate,  # it brings in SciPy, which a training may not need
-        )
-
-        assert spec.plan.at is not None and spec.plan.calibration_out is not None
-        self.start_place, self._path = (
-            position_of(spec.plan.at, spec.bench.array.geometry),
-            Path(spec.plan.calibration_out),
-        )
-        require_replaceable(self._path)
-        super().__init__(spec, partial(calibrate, spot=self.start_place), may_use_cache=False)
-
-    def result(self) -> Result:
-        result = super().result()
-        calibration = Calibration(
-            made=now(),
-            simulated=self.equipment.simulation is not None or self.bench.settings.simulation.served,
-            board=self.ledger.board_identity,
-            array=self.bench.identity,
-            at=vars(self.start_place),
-            measurements=result.measurements,
-            has_range_taper=self.bench.array.geometry.has_range_taper,
-            **result.details,
-        )
-        write_json(self._path, calibration.model_dump())
-        return result
+    def _miswiring(self, verdict: Verdict, readings: Readings, spread: float | None) -> RunWarning | None:
+        bench, estimate = self.bench, verdict.estimate
+        if isinstance(bench.array, StoredBeams):
+            return None
+        is_sound = verdict.model_fits and not verdict.warnings
+        if is_sound and not (
+            estimate and spread and leaves_doubt(bench.belief, readings, estimate.point, spread)
+        ):
+            return None
+        if not (wirings := better_wirings(bench.belief, bench.region, readings)):
+            return None
+        found = "; or else ".join(wiring.told_from(bench.wiring) for wiring in wirings[:3])
+        return RunWarning("miswired", found=found, remedy=bench.remedy_for(wirings[0]))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nfhil.codebook.beams import Beams
+from nfhil.model.geometry import Position
 from nfhil.model.types import Complexes, Integers, Reals
 
 _EVENLY_KEPT, _STRONGEST_KEPT = 768, 32
@@ -24,6 +25,12 @@ class Readings(NamedTuple):
         for weights, amplitude in zip(self.weights, self.amplitudes, strict=True):
             groups[weights.tobytes()].append(amplitude)
         return [np.array(group) for group in groups.values() if len(group) > 1]
+
+
+class Batch(NamedTuple):
+    beams: Beams
+    values: Reals | Complexes  # powers, or the fields of a coherent meter
+    places: list[Position] | None  # where the receiver was, if it was moved
 
 
 def powers_of(readings: np.ndarray) -> Reals:
@@ -47,11 +54,11 @@ class Evidence:
         self.count, self._stride = 0, 1
         self._even: dict[int, tuple[float, Complexes]] = {}
         self._strong: dict[int, tuple[float, Complexes]] = {}
-        self.latest: tuple[Complexes, np.ndarray] | None = None  # the last batch whole: weights, readings
+        self.latest: Batch | None = None  # the last one, whole
         self.strongest: tuple[float, Beams] | None = None
         self.weakest: tuple[float, Beams] | None = None
 
-    def add(self, beams: Beams, readings: Reals | Complexes) -> None:
+    def add(self, beams: Beams, readings: Reals | Complexes, places: list[Position] | None = None) -> None:
         """`readings` are powers, or the fields of a coherent meter."""
         powers = powers_of(readings)
 
@@ -64,7 +71,7 @@ class Evidence:
         self._even |= numbered(np.arange(-self.count % self._stride, len(powers), self._stride))
         self._strong |= numbered(np.argsort(powers)[-_STRONGEST_KEPT:])
         self._strong = dict(sorted(self._strong.items(), key=lambda item: item[1][0])[-_STRONGEST_KEPT:])
-        self.count, self.latest = self.count + len(powers), (beams.weights, readings)
+        self.count, self.latest = self.count + len(powers), Batch(beams, readings, places)
         while len(self._even) > _EVENLY_KEPT:
             self._stride *= 2
             self._even = {number: kept for number, kept in self._even.items() if number % self._stride == 0}

@@ -61,6 +61,12 @@ class Position:
         return cls(float(azimuth), 1 / float(point[2]) if point[2] > 0 else math.inf, float(elevation))
 
 
+def as_option(place: Position) -> str:
+    """As it is given on the command line, in round numbers."""
+    angles = [place.angle_deg, place.elevation_deg] if round(place.elevation_deg, 1) else [place.angle_deg]
+    return f"--at={','.join(f'{round(2 * angle) / 2:g}' for angle in angles)},{place.range_m:.3g}"
+
+
 @dataclass(frozen=True)
 class Geometry:
     """The array's model. `Manifold` puts measurements in its place.

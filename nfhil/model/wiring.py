@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
@@ -12,6 +13,9 @@ from nfhil.model.types import Complexes, Integers
 
 Sign = Literal["delay", "advance"]
 Layout = Literal["in-order", "column-major", "serpentine", "mirrored-rows", "reversed"]
+
+CHANGE_ODDS = math.log(20)  # beforehand, against each way in which a wiring differs from the bench's
+CLEARLY = math.log(1e4)  # the odds that settle a question
 
 _LAYOUT_WORDS: dict[Layout, str] = {
     "column-major": "channels run down the columns",
@@ -100,7 +104,18 @@ class Wiring:
         orders = [self.channel_of_element, self.channel_of_element[::-1], *_common_orders(*self.shape)]
         rivals = [replace(self, channel_of_element=channels) for channels in dict.fromkeys(orders)]
         rivals += [rival.with_opposite_sign() for rival in rivals if has_sign]
-        return sorted(rivals, key=lambda rival: len(rival.differences_from(self)))
+        return sorted(rivals, key=lambda rival: (rival.odds_against(self), rival.sign == self.sign))
+
+    def odds_against(self, stated: "Wiring") -> float:
+        """Before any reading, as a logarithm. The chips' orders are many, and share their odds."""
+        odds = CHANGE_ODDS * len(self.differences_from(stated))
+        chip_order = (
+            self.order.chip_order
+            if self.order and self.channel_of_element != stated.channel_of_element
+            else ()
+        )
+        is_regular = all(channel == pin ^ chip_order[0] for pin, channel in enumerate(chip_order))
+        return odds + math.log(max(len(chip_order), 1) * (1 if is_regular else 5))
 
     def elements_for(self, stated: "Wiring") -> Integers:
         """The element that each code reaches, when the codes (N,) are sent by the `stated` wiring."""
@@ -124,13 +139,15 @@ class Wiring:
         return self.order.phrases or ["the channels are in order"]
 
     def differences_from(self, stated: "Wiring") -> list[str]:
-        """In words."""
         phrases = [] if self.channel_of_element == stated.channel_of_element else self._order_phrases
         if self.channel_of_element == stated.channel_of_element[::-1]:
             phrases = [_LAYOUT_WORDS["reversed"]]
         if self.sign != stated.sign:
             return [*phrases, f"the phase has the opposite sign, so that a higher code {self.sign}s it"]
         return phrases
+
+    def told_from(self, stated: "Wiring") -> str:
+        return ", and ".join(self.differences_from(stated))
 
     def lines_for(self, stated: "Wiring") -> list[str]:
         """The lines of [array] that say this, in a bench that says `stated`."""

@@ -6,8 +6,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from nfhil.model.geometry import Geometry
-from nfhil.model.types import Complexes, Reals
+from nfhil.model.types import Complexes, Integers, Reals
 from nfhil.report import style
+
+_MOST_LABELS = 100
 
 
 def phases_figure(geometry: Geometry, weights: Complexes) -> Figure:
@@ -35,6 +37,44 @@ def calibration_figure(geometry: Geometry, gain_db: Reals, phase_deg: Reals, dea
             label="not heard",
         )
         figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def wiring_figure(geometry: Geometry, channels: Integers, stated: Integers) -> Figure:
+    """Each element's channel (N,), beside the one that the bench gave it."""
+    figure, axes = style.panels(1, 1 + (geometry.rows > 1), height=3.2)
+    if geometry.rows == 1:
+        axes[0].plot(stated, color=style.GREY, label="as the bench says")
+        axes[0].plot(channels, "o", ms=4 if len(channels) < 200 else 2, color=style.BLUE, label="as measured")
+        axes[0].set(xlabel="Element", ylabel="Channel")
+        figure.legend(loc="outside right upper", frameon=False)
+        return figure
+    for axis, numbers, title in zip(
+        axes, (channels, stated), ("As measured", "As the bench says"), strict=True
+    ):
+        _draw(axis, geometry, numbers.astype(float), "Channel")
+        axis.set_title(title)
+        for element, channel in enumerate(numbers if len(numbers) <= _MOST_LABELS else ()):
+            row, column = divmod(element, geometry.columns)
+            colour = "white" if channel < len(numbers) / 2 else "black"
+            axis.text(column, row, str(channel), ha="center", va="center", size=7, color=colour)
+    return figure
+
+
+def states_figure(states: Complexes, stated: Complexes) -> Figure:
+    """Each state's multiplier (S,), beside the one that the bench gave it."""
+    figure, (phases, levels) = style.panels(1, 2, height=3.2)
+    for values, look, colour, label in (
+        (stated, "-", style.GREY, "as the bench says"),
+        (states, "o", style.BLUE, "as measured"),
+    ):
+        phases.plot(
+            np.degrees(np.unwrap(np.angle(values / values[0]))), look, ms=3, color=colour, label=label
+        )
+        levels.plot(20 * np.log10(abs(values) / abs(values).max()).round(4), look, ms=3, color=colour)
+    phases.set(xlabel="Code", ylabel="Phase (degrees)")
+    levels.set(xlabel="Code", ylabel="Gain (dB)")
+    figure.legend(loc="outside right upper", frameon=False)
     return figure
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -14,17 +15,23 @@ from nfhil.files.atomic import write_text
 from nfhil.files.text import read_text
 from nfhil.model.geometry import Position
 from nfhil.report import style
-from nfhil.report.elements import calibration_figure, phases_figure
+from nfhil.report.elements import calibration_figure, phases_figure, states_figure, wiring_figure
 from nfhil.report.pattern import pattern_figure
 from nfhil.report.search import Shown, layers_figure, progress_figure, time_figure
 from nfhil.report.spectrum import spectrum_figure
 from nfhil.report.stored import beams_figure
 from nfhil.report.style import Plot
 from nfhil.report.table_plots import table_plots
-from nfhil.report.wording import describe_place, describe_result, describe_table, summary_rows
+from nfhil.report.wording import (
+    describe_place,
+    describe_result,
+    describe_states,
+    describe_table,
+    summary_rows,
+)
 from nfhil.store import folder as folders
 from nfhil.store.journal import read_events
-from nfhil.store.records import Record, read_records
+from nfhil.store.records import Record, from_pairs, read_records
 from nfhil.store.run import Run, load_run, read_finished
 from nfhil.store.tables import TableResult
 
@@ -146,10 +153,26 @@ def _set_up_plots(run: Run, bench: Bench) -> list[Plot]:
         plots.append(
             Plot("calibration", "Calibration", caption, calibration_figure(bench.array.geometry, *errors))
         )
+    if found.get("wiring"):
+        plots += _wiring_plots(found, bench.stated)
     if seconds := _seconds_by_activity(run.folder):
         caption = "From the journal's times. A stage includes choosing its beams."
         plots.append(Plot("time", "Where the time went", caption, time_figure(seconds)))
     return plots
+
+
+def _wiring_plots(found: dict[str, Any], bench: Bench) -> list[Plot]:
+    channels, shifter, table = bench.wiring.channels, bench.array.shifter, found["state_table"]
+    wiring = wiring_figure(bench.array.geometry, np.array(found["channel_of_element"] or channels), channels)
+    states = shifter.with_sign(found["phase_sign"]).states if table is None else from_pairs(table)
+    words = found["wiring"], describe_states(table)
+    of_wiring, of_states = (f"{text[0].upper()}{text[1:]}." for text in words)
+    if table is None and found["phase_sign"]:
+        of_states = "As the bench has them, but for their sign."
+    return [
+        Plot("wiring", "Wiring", of_wiring, wiring),
+        Plot("states", "Shifter states", of_states, states_figure(states, shifter.states)),
+    ]
 
 
 def _seconds_by_activity(folder: Path) -> dict[str, float]:

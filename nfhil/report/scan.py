@@ -14,8 +14,10 @@ _GAIN = "Gain against a focused beam (dB)"
 
 
 def cuts_figure(points: list[Row]) -> Figure:
-    """A cut in angle at some of the ranges; or in range, if there is only one angle."""
+    """A cut in angle at some of the ranges; or in elevation or range, if there is only one angle."""
     along, across = ("angle_deg", "range_m") if _values(points, "angle_deg")[1:] else ("range_m", "angle_deg")
+    if len({row.get("elevation_deg") for row in points}) > 1:
+        along, across = "elevation_deg", "range_m"
     fixed = _values(points, across)
     fixed = [fixed[round(at)] for at in np.linspace(0, len(fixed) - 1, min(len(fixed), _MOST_CUTS))]
     figure, axes = style.panels(len(fixed), height=3.4 if len(fixed) == 1 else 2.6)
@@ -38,33 +40,35 @@ def cuts_figure(points: list[Row]) -> Figure:
     return figure
 
 
-def map_figure(points: list[Row]) -> Figure | None:
-    """With several beams, the strongest at each place."""
-    angles, ranges = _values(points, "angle_deg"), _values(points, "range_m")
-    if min(len(angles), len(ranges)) < 2:
+def map_figure(points: list[Row], upward: str) -> Figure | None:
+    """Against angle and the `upward` column. With several beams, the strongest at each place."""
+    angles, heights = _values(points, "angle_deg"), _values(points, upward)
+    if min(len(angles), len(heights)) < 2:
         return None
     figure, axes = style.panels(1, 2, height=3.8)
     top = max(row["designed_db"] for row in points)
     for axis, (column, title) in zip(
         axes, {"gain_db": "Measured", "designed_db": "Designed"}.items(), strict=True
     ):
-        levels = np.full((len(ranges), len(angles)), np.nan)
+        levels = np.full((len(heights), len(angles)), np.nan)
         cells = tuple(
             np.searchsorted(known, [row[key] for row in points])
-            for key, known in (("range_m", ranges), ("angle_deg", angles))
+            for key, known in ((upward, heights), ("angle_deg", angles))
         )
         np.fmax.at(levels, cells, [row[column] for row in points])
         axis.grid(False)
         mesh = axis.pcolormesh(
-            angles, ranges, levels, shading="nearest", cmap=style.POWER_MAP, vmin=top - 25, vmax=top
+            angles, heights, levels, shading="nearest", cmap=style.POWER_MAP, vmin=top - 25, vmax=top
         )
-        axis.set(title=title, xlabel=style.AXIS_LABELS["angle_deg"], ylabel=style.AXIS_LABELS["range_m"])
+        axis.set(title=title, xlabel=style.AXIS_LABELS["angle_deg"], ylabel=style.AXIS_LABELS[upward])
     figure.colorbar(mesh, ax=axes[1], label=_GAIN)
     return figure
 
 
 def manifold_figure(steps: list[Event]) -> Figure:
-    """Each element's strength against angle, at the nearest range."""
+    """Each element's strength against angle, at the nearest range and the elevation nearest to 0."""
+    level = min((step["rows"][0].get("elevation_deg", 0) for step in steps), key=abs)
+    steps = [step for step in steps if step["rows"][0].get("elevation_deg", 0) == level]
     nearest = min(step["rows"][0]["range_m"] for step in steps)
     ring = sorted(
         (step for step in steps if step["rows"][0]["range_m"] == nearest), key=lambda step: step["at"][0]

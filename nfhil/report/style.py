@@ -28,7 +28,12 @@ COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY)
 MARKERS = "os^Dv<>PX"
 POWER_MAP = "viridis"
 ROOM_LABELS = ("Along the array, x (m)", "In front of it (m)")
-AXIS_LABELS = {"angle_deg": "Azimuth (degrees)", "range_m": "Range (m)", "measurements": "Measurements"}
+AXIS_LABELS = {
+    "angle_deg": "Azimuth (degrees)",
+    "elevation_deg": "Elevation (degrees)",
+    "range_m": "Range (m)",
+    "measurements": "Measurements",
+}
 
 
 def panels(

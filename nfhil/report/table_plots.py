@@ -6,7 +6,7 @@ from nfhil.report import experiment, scan, tracking
 from nfhil.report.stored import table_figure
 from nfhil.report.style import Plot
 from nfhil.store.run import Run
-from nfhil.store.tables import finished_steps
+from nfhil.store.tables import at_peak_elevation, finished_steps
 from nfhil.study.prediction import predicted_rows
 
 _SIMULATED = "Dashed lines are the bench's simulation, at the signal and the noise that were measured."
@@ -27,11 +27,29 @@ def table_plots(run: Run, bench: Bench) -> list[Plot]:
 
 def _scan(run: Run, bench: Bench) -> list[Plot]:
     caption = "Against a focused beam, with the spreading of free space taken out."
-    plots = [Plot("cuts", "Cuts", caption, scan.cuts_figure(run.rows))]
-    if figure := scan.map_figure(run.rows):
-        plots.append(
-            Plot("map", "Angle and range", "With several beams, the strongest at each place.", figure)
+    level = at_peak_elevation(run.rows, "gain_db")
+    where = (
+        f" At an elevation of {level[0]['elevation_deg']:g} degrees." if "elevation_deg" in level[0] else ""
+    )
+    is_column = (
+        len({(row["angle_deg"], row["range_m"]) for row in run.rows}) == 1 < len(run.rows) / len(level)
+    )
+    plots = [
+        Plot(
+            "cuts",
+            "Cuts",
+            caption + where * (not is_column),
+            scan.cuts_figure(run.rows if is_column else level),
         )
+    ]
+    strongest = "With several beams, the strongest at each place."
+    if figure := scan.map_figure(level, "range_m"):
+        plots.append(Plot("map", "Angle and range", strongest + where, figure))
+    peak_m = max(level, key=lambda row: row["gain_db"])["range_m"]
+    if where and (
+        figure := scan.map_figure([row for row in run.rows if row["range_m"] == peak_m], "elevation_deg")
+    ):
+        plots.append(Plot("front", "Azimuth and elevation", f"{strongest} At {peak_m:g} m.", figure))
     return plots
 
 

@@ -4,6 +4,8 @@ import math
 import statistics
 from collections import Counter
 
+import numpy as np
+
 from nfhil.inference.outcome import Estimate
 from nfhil.model.geometry import Position
 from nfhil.store.beam import Beam
@@ -44,6 +46,11 @@ def describe_result(result: Result) -> dict[str, str]:
         lines["Check"] = (
             f"the fit explains {check['explained']:.0%} of {check['fresh_readings']} fresh readings"
         )
+    if wiring := result.details.get("wiring"):
+        lines["Wiring"] = wiring
+        lines["States"] = describe_states(result.details["state_table"])
+    if compression_db := result.details.get("compression_db"):
+        lines["Compression"] = f"{compression_db:.1f} dB at the strongest beam, which was taken out"
     if result.details.get("model_fits") is False and result.beam is None:
         lines["Model"] = "does not fit the readings: calibrate, or give a manifold, for a true position"
     if (level_db := result.details.get("constant_path_db")) is not None:
@@ -85,6 +92,14 @@ def target_rows(beam: Beam) -> list[list[str]]:
     return rows if beam.targets else []
 
 
+def describe_states(table: list[list[float]] | None) -> str:
+    if table is None:
+        return "as the bench has them"
+    states = np.array(table) @ np.array([1, 1j])
+    span_deg, loss_db = np.degrees(np.ptp(np.unwrap(np.angle(states)))), -20 * np.log10(abs(states).min())
+    return f"they span {span_deg:.0f} degrees, and lose up to {loss_db:.1f} dB"
+
+
 def describe_table(result: TableResult) -> dict[str, str]:
     if isinstance(result, ExperimentResult):
         return {"Trainings": f"{len(result.results):,}"}
@@ -107,7 +122,7 @@ def describe_table(result: TableResult) -> dict[str, str]:
             else {"Simulated gain": f"{result.true_gain:.2f} of the best beam's"}
         )
     assert isinstance(result, ScanResult)
-    places = {(row["angle_deg"], row["range_m"]) for row in result.points}
+    places = {(row["angle_deg"], row["range_m"], row.get("elevation_deg")) for row in result.points}
     return {"Places": f"{len(places):,}"} | ({"Manifold": result.manifold} if result.manifold else {})
 
 

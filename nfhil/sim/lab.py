@@ -131,8 +131,10 @@ class VirtualLab:
                 "options": {},
                 "range_axis": "Y",
                 "angle_axis": "X",
+                "elevation_axis": "Z",
             }
             limits = {"angle_deg": settings.angle_deg or [-90, 90], "range_m": settings.range_m or [0, 1e7]}
+            limits["elevation_deg"] = settings.elevation_deg or [-90, 90]
             settings = settings.model_copy(update=twin | limits | {"range_at_zero_m": 0.0})
 
         def carry(place: Position) -> None:

@@ -52,9 +52,9 @@ class SimulatedBench:
     def direct_positioner(self) -> Positioner | None:
         return self if self._direct else None
 
-    def move_to(self, angle_deg: float, range_m: float) -> None:
+    def move_to(self, angle_deg: float, range_m: float, elevation_deg: float = 0.0) -> None:
         assert self._direct is not None
-        self._direct.channel = moved(self._bench, self._start, Position(angle_deg, range_m))
+        self._direct.channel = moved(self._bench, self._start, Position(angle_deg, range_m, elevation_deg))
 
     @contextmanager
     def served(self) -> Iterator[Bench]:

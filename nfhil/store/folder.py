@@ -105,5 +105,7 @@ def resume_command(folder: Path, bench: Bench, plan: Plan) -> str | None:
     names["board"] = ",".join(board.driver or "" for board in bench.boards)
     for table in ("meter", "positioner"):
         names[table] = getattr(getattr(bench.settings, table), "driver", None) or ""
+    if plan.campaign is None and not plan.further_spots:
+        del names["positioner"]
     options = "".join(f" --{option} {name}" for option, name in names.items() if names_code(name))
     return f"nfhil {plan.command} --resume {in_command(folder)}{options}"

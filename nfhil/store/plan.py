@@ -43,6 +43,7 @@ class ScannedBeam(Section):
 class CampaignPlan(Section):
     angle_deg: list[float]
     range_m: list[float]
+    elevation_deg: list[float] = Field(default_factory=lambda: [0.0])
     beams: list[ScannedBeam] = Field(default_factory=list)
     manifold: str | None = None  # the file to write
     strategies: list[str] = Field(default_factory=list)
@@ -61,6 +62,7 @@ class Plan(Section):
     budget: _Budget | None = None
     noise_power: Positive | None = None
     at: list[float] | None = None  # only for a calibration: azimuth, elevation and range
+    further_spots: list[list[float]] = Field(default_factory=list)  # likewise
     calibration_out: str | None = None
     campaign: CampaignPlan | None = None
     seconds: Positive | None = None  # how long to track

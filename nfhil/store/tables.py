@@ -101,6 +101,12 @@ def rows_of(steps: Iterable[Event]) -> list[Row]:
     return _with_rates(rows) if rows and "noise_db" in rows[0] else rows
 
 
+def at_peak_elevation(rows: list[Row], column: str) -> list[Row]:
+    """Those at the elevation where that column is highest."""
+    peak = max(rows, key=lambda row: row[column])
+    return [row for row in rows if row.get("elevation_deg") == peak.get("elevation_deg")]
+
+
 def _with_rates(trainings: list[Row]) -> list[Row]:
     """With the noise pooled: each training's own is so rough that it would pass for a difference in rate."""
     noise_db = 10 * math.log10(statistics.mean(10 ** (row["noise_db"] / 10) for row in trainings))

@@ -89,11 +89,13 @@ class Probes:
     planned: int | None = None  # how many measurements the whole search expects to take
     wants_fields: bool = False  # the strategy is then sent complex readings, in place of powers
     meanwhile: Callable[[], object] | None = None  # work that a rig may do while it waits for them
+    places: list[Position] | None = None  # where a positioner must have the receiver, for each beam
 
     def only(self, rows: slice | Integers) -> "Probes":
         """These rows of the batch."""
         points = None if self.points is None else self.points[rows]
-        return replace(self, beams=self.beams[rows], points=points)
+        places = self.places and [self.places[row] for row in np.arange(len(self.places))[rows]]
+        return replace(self, beams=self.beams[rows], points=points, places=places)
 
 
 Search = Generator[Probes, Reals, Outcome]

@@ -70,6 +70,8 @@ class _Runner:
 
     def start_from(self, probes: Probes, readings: np.ndarray) -> None:
         self._add(probes, readings)
+        if probes.places:  # a beam reads otherwise at another place
+            return
         for weights, reading in zip(probes.beams.weights, readings, strict=True):
             self._given.setdefault(_key_of(weights), []).append(reading)
 
@@ -107,7 +109,7 @@ class _Runner:
         return readings
 
     def _add(self, probes: Probes, readings: np.ndarray) -> None:
-        self._task.evidence.add(probes.beams, readings)
+        self._task.evidence.add(probes.beams, readings, probes.places)
         powers, known = powers_of(readings), self.strongest
         top = int(powers.argmax())
         if known is None or known.power is None or known.power < powers[top]:

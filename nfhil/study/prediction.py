@@ -28,7 +28,10 @@ def predicted_rows(bench: Bench, rows: list[Row]) -> list[Row]:
 
 
 def _predicted(bench: Bench, row: Row, seed: int) -> Row:
-    place, rng = Position(row["angle_deg"], row["range_m"]), np.random.default_rng(seed)
+    place, rng = (
+        Position(row["angle_deg"], row["range_m"], row.get("elevation_deg", 0.0)),
+        np.random.default_rng(seed),
+    )
     channel = draw_channel(bench, rng, place)
     focused = float(channel.power(channel.formed(bench.array.focus(place.point))[0]))
     channel = replace(channel, noise_power=focused * 10 ** ((row["noise_db"] - row["focused_db"]) / 10))

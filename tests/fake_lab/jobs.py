@@ -19,6 +19,7 @@ ANGLES_DEG, RANGES_M = [16, 19, 22, 25, 28], [0.5, 0.7]
 
 class Job:
     midway = later = 0  # two moments of a run, in the units of its progress reports
+    usual_codes = frozenset()  # warnings that a sound run of it has
     spell_s = 0.0  # long enough to ruin a good share of its readings
 
     def __init__(self, lab):
@@ -88,6 +89,7 @@ class Search(Job):
 
 class Calibration(Job):
     midway, later, spell_s = 10, 60, 0.3
+    usual_codes = frozenset({"wiring-unconfirmed"})
 
     def __init__(self, lab):
         super().__init__(lab)
@@ -104,6 +106,30 @@ class Calibration(Job):
         gains = 10 ** (np.array(saved["gain_db"]) / 20) * np.exp(1j * np.radians(saved["phase_deg"]))
         likeness = abs(np.vdot(gains, errors)) / np.linalg.norm(gains) / np.linalg.norm(errors)
         return beyond(0.3, steering_loss_db=decibels(likeness**2))
+
+
+class SeveralSpots(Calibration):
+    """The board's channels are reversed, and the bench does not say so."""
+
+    usual_codes = frozenset({"wiring-mended"})
+
+    def __init__(self, lab):
+        super().__init__(lab)
+        lab.reverse_channels()
+        is_coherent = hasattr(lab.devices.get("meter"), "read_complex")
+        self.midway = self.later = (3 if is_coherent else 10) * lab.array.elements  # past the first spot
+
+    @property
+    def options(self):
+        return super().options | {"positioner": self.lab.positioner}
+
+    def start(self, **options):
+        plan = {"at": "auto", "out": "cal.json", "run_dir": "run"}
+        return nfhil.calibrate(self.lab.bench, **plan | self.options | options)
+
+    def flaws(self, result):
+        found, true = result.details["channel_of_element"], self.lab.channel_of_element.tolist()
+        return super().flaws(result) + [f"the channels are {found}"] * (found != true)
 
 
 class Campaign(Job):
@@ -146,6 +172,8 @@ class ManifoldScan(Campaign):
         self.file = "measured.csv" if lab.array.stored else "measured.npz"
         if not lab.array.stored:
             lab.give_errors()
+        if lab.array.rows > 1:  # it keeps to the horizon
+            self.usual_codes = frozenset({"manifold-unusable"})
 
     def start(self, **options):
         places = {"angle_deg": self.angles_deg, "range_m": PLACE[1]}
@@ -224,6 +252,7 @@ class Tracking(Job):
 JOBS = {
     "search": Search,
     "calibration": Calibration,
+    "calibration at several spots": SeveralSpots,
     "scan": Scan,
     "manifold scan": ManifoldScan,
     "experiment": Experiment,
@@ -239,5 +268,7 @@ def with_readers(jobs, readers):
     """Each pair that there is: only a search and a calibration take `measure=`."""
     pairs = [(job, reader) for job in jobs for reader in readers]
     return [
-        (job, reader) for job, reader in pairs if reader != "measure=" or job in ("search", "calibration")
+        (job, reader)
+        for job, reader in pairs
+        if reader != "measure=" or job.startswith(("search", "calibration"))
     ]

@@ -41,12 +41,14 @@ class Array:
     def elements(self):
         return self.rows * self.columns
 
-    def response(self, angle_deg, range_m):
+    def response(self, angle_deg, range_m, elevation_deg=0.0):
         """Each element's spherical wave at a place, shape (N,)."""
         row, column = np.divmod(np.arange(self.elements), self.columns)
         grid = np.column_stack([column - (self.columns - 1) / 2, (self.rows - 1) / 2 - row, 0 * row])
         places, angle = grid * WAVELENGTH_M / 2, math.radians(angle_deg)
-        path_m = np.linalg.norm(places - range_m * np.array([math.sin(angle), 0, math.cos(angle)]), axis=1)
+        up, level = math.sin(math.radians(elevation_deg)), math.cos(math.radians(elevation_deg))
+        direction = np.array([level * math.sin(angle), up, level * math.cos(angle)])
+        path_m = np.linalg.norm(places - range_m * direction, axis=1)
         wave = np.exp(-2j * np.pi * path_m / WAVELENGTH_M) / path_m
         if self.feed_m:
             fed_m = np.linalg.norm(places - self.feed_m, axis=1)
@@ -127,6 +129,7 @@ class Lab:
         self.place, self.turning_deg_s = PLACE, 0.0
         self.gain = 1.0  # the reader's: complex, and on the amplitude
         self.ceiling = math.inf  # the amplitude at which the reader clips
+        self.is_reversed = False  # its channels, against what the bench says
         self.is_overloaded = False  # it says so, whatever the amplitude
         self.silence_s = (math.inf, math.inf)  # from when to when the transmitter is off
         self.delay_s, self.restarts, self.rate_mismatch = 0.02, 0, None  # of the radio
@@ -183,6 +186,9 @@ class Lab:
         phases, gains_db = np.random.default_rng(1).uniform(-1, 1, (2, self.array.elements))
         self.errors = 10 ** (gains_db / 20) * np.exp(1j * np.radians(phase_deg * phases))
 
+    def reverse_channels(self):
+        self.channel_of_element, self.is_reversed = self.channel_of_element[::-1], True
+
     def press_ctrl_c(self):
         """It takes effect at the next beam or move."""
         self._is_interrupting = True
@@ -207,10 +213,10 @@ class Lab:
 
     # What its devices do
 
-    def move_to(self, angle_deg, range_m):
+    def move_to(self, angle_deg, range_m, **elevation):
         self._heed_ctrl_c()
         self.clock.wait(MOVE_S)
-        self.place = (angle_deg, range_m)
+        self.place = (angle_deg, range_m, *elevation.values())
         self.moves.append(self.place)
         self._note_field()
 
@@ -232,7 +238,7 @@ class Lab:
             self.select(weights)
             return
         self._begin_beam()
-        self._note_field(weights)
+        self._note_field(weights[::-1] if self.is_reversed else weights)
 
     def hear(self, times_s, noise=NOISE):
         """The reader's complex samples at those times, and whether any clipped."""
@@ -249,7 +255,7 @@ class Lab:
         self.clock.wait(BEAM_S)
         self.beams += 1
         turned_deg = self.turning_deg_s * (self.clock.now_s - self._since_s[-1])
-        self.place = (self.place[0] + turned_deg, self.place[1])
+        self.place = (self.place[0] + turned_deg, *self.place[1:])
 
     def _note_field(self, weights=None):
         self._since_s.append(self.clock.now_s)

@@ -21,7 +21,7 @@ def test_elements_are_measured_rightly_whichever_way_the_meters_phase_runs(monke
     monkeypatch.setitem(ARRAYS, "one-bit line", Array(bits=1, region={"angle_deg": [5, 50]}))
     job = job_in_lab(monkeypatch, job, reader, array)
     result = job.start()
-    assert (job.flaws(result), result.warnings) == ([], [])
+    assert (job.flaws(result), set(result.warning_codes) - job.usual_codes) == ([], set())
 
 
 @pytest.mark.parametrize("reader", COHERENT)

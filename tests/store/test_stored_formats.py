@@ -152,7 +152,9 @@ def test_an_interrupted_run_is_finished_on_its_own_readings(monkeypatch, version
     job.lab.change_gain(gain_db, phase_deg=20 * gain_db)
     result = job.resume()
     assert job.flaws(result) == []
-    assert result.warning_codes == ["rescaled"] * bool(gain_db), result.warnings
+    assert set(result.warning_codes) - job.usual_codes == ({"rescaled"} if gain_db else set()), (
+        result.warnings
+    )
     run = nfhil.load_run("run")
     assert run.status == "done"
     assert run.powers[: len(readings)].tolist() == [reading["power"] for reading in readings]

@@ -148,13 +148,14 @@ class Grbl:
             self._require_within_travel()
         return "GRBL"
 
-    def move_to(self, angle_deg: float, range_m: float) -> None:
+    def move_to(self, angle_deg: float, range_m: float, elevation_deg: float = 0.0) -> None:
         self.require_in_place()
         if self._needs_homing:
             self._home()
         settings, self._range_m, self._is_moving = self._settings, range_m, True
         target = " ".join(
-            f"{axis}{value:.3f}" for axis, value in settings.axes_at(Position(angle_deg, range_m)).items()
+            f"{axis}{value:.3f}"
+            for axis, value in settings.axes_at(Position(angle_deg, range_m, elevation_deg)).items()
         )
         self._send(
             f"G21 G90 G53 G0 {target}"
@@ -164,11 +165,11 @@ class Grbl:
         self._send("G4 P0.01")  # a move's own ok means only that it is queued
         self._is_moving = False
 
-    def position(self) -> tuple[float, float]:
+    def position(self) -> tuple[float, float, float]:
         status = self._status()
         self._require_ready(status, "Idle")
         place = self._settings.place_at(self._axes(status), self._range_m)
-        return place.angle_deg, place.range_m
+        return place.angle_deg, place.range_m, place.elevation_deg
 
     def require_in_place(self) -> None:
         """Alarms and resets are announced unasked."""

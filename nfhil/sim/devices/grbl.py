@@ -28,10 +28,11 @@ class VirtualGrbl:
         self._settings, self._carry, self._faults = settings, carry, faults
         self._fixed_range_m = start.range_m  # where there is no axis for it
         self._at = self._target = np.array([settings.axes_at(start).get(axis, 0.0) for axis in AXES])
-        self._speeds = np.array([
-            _DEG_PER_S * settings.units_per_deg if axis == settings.angle_axis else _M_PER_S *
-            settings.units_per_m for axis in AXES
-        ])  # fmt: skip
+        speeds = {
+            axis: abs(units) * (_M_PER_S if key == "range_m" else _DEG_PER_S)
+            for key, (axis, _, units) in settings.axes.items()
+        }
+        self._speeds = np.array([speeds.get(axis, 1.0) for axis in AXES])
         self._lines: deque[str] = deque()
         self._partial, self._moved_s = "", time.perf_counter()
         ends = [settings.axes_at(corner) for corner in settings.corners]

@@ -1,0 +1,185 @@
+"""Whether another of the common wirings explains a few dozen readings better than the bench's own.
+
+Each wiring is given one path, from the best of some points. The power |a f + d|^2 + floor of a beam whose
+modelled field is f is linear in |f|^2, f and 1, so each point costs one small regression.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from nfhil.codebook.frontend import FrontEnd
+from nfhil.inference.evidence import Readings
+from nfhil.model.geometry import Position
+from nfhil.model.grid import Region, lattice, shape_of
+from nfhil.model.types import Complexes, Reals
+from nfhil.model.wiring import CLEARLY, Wiring
+
+_POINTS_PER_BEAMWIDTH = 2.5
+_ZOOMS, _ZOOMED = 4, 8
+_LEAST_ERROR = 0.02  # of the readings' amplitude: no model is better
+_EXPLAINED = 0.65  # of the readings' variation
+_REFLECTION_ODDS = 8.0  # what a second path's six unknowns gain from noise alone, 99 times in 100
+_MOST_READINGS, _FEWEST_READINGS = 96, 16
+_MOST_PRODUCTS = 1 << 30  # wirings x points x readings x elements: about a second
+
+Bounds = tuple[Reals, Reals]  # the lowest point and the highest
+
+
+@dataclass(frozen=True)
+class Belief:
+    """The array as the bench has it, and where a calibration at one spot was made."""
+
+    array: FrontEnd
+    wiring: Wiring
+    spot: Position | None = None
+
+    @property
+    def rivals(self) -> list[Wiring]:
+        return self.wiring.rivals(has_sign=self.array.shifter.has_sign)
+
+    def response(self, wiring: Wiring, points: Reals) -> Complexes:
+        """What the array's response (P, N) would seem to be, if it really had that wiring."""
+        return self.seen(wiring, self.array.geometry.response(points))
+
+    def seen(self, wiring: Wiring, waves: Complexes) -> Complexes:
+        rows, gains = wiring.as_seen_by(self.wiring, waves), self.array.element_gains
+        if gains is not None and self.spot is not None:  # the gains then undo the wiring, at that spot alone
+            there = self.array.geometry.response(self.spot.point)
+            gains = gains * np.exp(1j * np.angle(there * wiring.as_seen_by(self.wiring, there).conj()))
+        return rows if gains is None else rows * gains.astype(np.complex64)
+
+
+class Trial(NamedTuple):
+    wiring: Wiring
+    point: Reals
+    misfit: float  # the mean square of what is left of the amplitudes
+    cost: float  # minus the log posterior
+
+
+class Contest:
+    def __init__(self, belief: Belief, weights: Complexes, amplitudes: Reals) -> None:
+        self.belief, self._weights = belief, weights.T.astype(np.complex64)
+        self._amplitudes = (amplitudes / (np.sqrt(np.mean(amplitudes**2)) or 1)).astype(np.float32)
+        self._freedom = max(len(amplitudes) - 4, 1)
+
+    def costs(self, wirings: list[Wiring], points: Reals) -> Reals:
+        """Shape (wirings, points)."""
+        waves = self.belief.array.geometry.response(points)
+        return np.array([self._cost(each, self._misfits(self.belief.seen(each, waves))) for each in wirings])
+
+    def trials(self, wirings: list[Wiring], bounds: Bounds) -> list[Trial]:
+        """The most probable first."""
+        points = points_within(self.belief.array, bounds)
+        costs = self.costs(wirings, points)
+        closer = {*np.argsort(costs.min(axis=1))[:_ZOOMED].tolist(), 0}
+        found = [
+            self._zoomed(wiring, points[costs[row].argmin()], bounds, _ZOOMS * (row in closer))
+            for row, wiring in enumerate(wirings)
+        ]
+        return sorted(found, key=lambda trial: trial.cost)
+
+    def explains(self, trial: Trial) -> bool:
+        return trial.misfit < (1 - _EXPLAINED) * float(self._amplitudes.var())
+
+    def beats(self, rival: Trial, stated: Trial, in_view: Bounds) -> bool:
+        """Clearly; and the bench's own wiring with a reflection from anywhere must not be far better."""
+        if not (
+            self.explains(rival) and rival.cost < stated.cost - CLEARLY and rival.misfit < stated.misfit / 2
+        ):
+            return False
+        direct = self.belief.response(stated.wiring, stated.point[None]) @ self._weights
+        misfits = partial(self._misfits, beside=direct)
+        points = points_within(self.belief.array, in_view)
+        start = points[misfits(self.belief.response(stated.wiring, points)).argmin()]
+        reflected = self._zoomed(stated.wiring, start, in_view, _ZOOMS, misfits)
+        return self._freedom / 2 * math.log(rival.misfit / reflected.misfit) < _REFLECTION_ODDS
+
+    def _cost(self, wiring: Wiring, misfits: Reals) -> Reals:
+        return self._freedom / 2 * np.log(misfits) + wiring.odds_against(self.belief.wiring)
+
+    def _zoomed(
+        self,
+        wiring: Wiring,
+        point: Reals,
+        bounds: Bounds,
+        zooms: int,
+        misfits_of: Callable[[Complexes], Reals] | None = None,
+    ) -> Trial:
+        geometry, misfits_of = self.belief.array.geometry, misfits_of or self._misfits
+        steps = np.unique(
+            (3 * lattice((3, 3, 3)) - 1.5).round() * geometry.beamwidth / _POINTS_PER_BEAMWIDTH, axis=0
+        )
+        for zoom in range(1, zooms + 1):
+            points = np.clip(point + steps / 2**zoom, *bounds)
+            point = points[misfits_of(self.belief.response(wiring, points)).argmin()]
+        misfit = misfits_of(self.belief.response(wiring, point[None]))
+        return Trial(wiring, point, float(misfit[0]), float(self._cost(wiring, misfit)[0]))
+
+    def _misfits(self, rows: Complexes, beside: Complexes | None = None) -> Reals:
+        """For each of the responses (P, N); with `beside`, a second path has those fields (1, M)."""
+        fields = rows @ self._weights
+        others: list[np.ndarray] = [np.ones((1, 1), np.float32)] * self.belief.array.geometry.direct_paths
+        others += [] if beside is None else [beside]
+        crossed = [fields * other.conj() for other in others]
+        terms: list[np.ndarray] = [
+            abs(fields) ** 2,
+            np.ones((1, 1), np.float32),
+            *(part for each in crossed for part in (each.real, each.imag)),
+        ]
+        terms += [] if beside is None else [abs(beside) ** 2]
+        design, powers = np.stack(np.broadcast_arrays(*terms), axis=1), self._amplitudes**2
+        weighted = design / (powers + 0.3)  # a power's variance grows with it
+        normal = (weighted @ design.swapaxes(1, 2)).astype(float) + 1e-6 * np.eye(len(terms))
+        parts = np.linalg.solve(normal, (weighted @ powers)[..., None]).astype(np.float32)
+        parts[:, 0] = np.maximum(parts[:, 0], 0)
+        predicted = np.sqrt(np.maximum((parts.swapaxes(1, 2) @ design)[:, 0], 0))
+        return np.mean((predicted - self._amplitudes) ** 2, axis=1) + _LEAST_ERROR**2
+
+
+def points_within(array: FrontEnd, bounds: Bounds) -> Reals:
+    return bounds[0] + lattice(_shape(array, bounds)) * (bounds[1] - bounds[0])
+
+
+def _shape(array: FrontEnd, bounds: Bounds) -> tuple[int, int, int]:
+    return shape_of((bounds[1] - bounds[0]) * array.geometry.resolving_power * _POINTS_PER_BEAMWIDTH)
+
+
+def all_in_view(array: FrontEnd, region: Region) -> Bounds:
+    is_seen = array.geometry.resolving_power > 0
+    low, high = np.where(is_seen, ([-1, -1, 0], [1, 1, 1.5 * region.high[2]]), (region.low, region.high))
+    return low, high
+
+
+def leaves_doubt(belief: Belief, readings: Readings, point: Reals, spread: float) -> bool:
+    """Whether one path near that point misses by far more than a reading's own `spread` in amplitude."""
+    amplitudes, reach = readings.amplitudes, belief.array.geometry.beamwidth / 2
+    (trial,) = Contest(belief, readings.weights, amplitudes).trials(
+        [belief.wiring], (np.maximum(point - reach, -1), point + reach)
+    )
+    return trial.misfit > 3 * (spread**2 / readings.scale / np.mean(amplitudes**2) + _LEAST_ERROR**2)
+
+
+def better_wirings(belief: Belief, region: Region, readings: Readings) -> list[Wiring]:
+    """From a training's readings. A wiring that only seems to move the receiver cannot show.
+
+    The best comes first, and then any that would do as well.
+    """
+    array, count = belief.array, len(readings.amplitudes)
+    kept = np.unique(np.linspace(0, count - 1, _MOST_READINGS).astype(int))
+    bounds, in_view = (region.low, region.high), all_in_view(array, region)
+    affordable = _MOST_PRODUCTS // (math.prod(_shape(array, in_view)) * len(kept) * array.elements)
+    if count < _FEWEST_READINGS or affordable < 2:
+        return []
+    contest = Contest(belief, readings.weights[kept], readings.amplitudes[kept])
+    (stated,) = contest.trials([belief.wiring], in_view)
+    best, *others = contest.trials(belief.rivals[1:][:affordable], bounds)
+    if not contest.beats(best, stated, in_view):
+        return []
+    changes = len(best.wiring.differences_from(belief.wiring))
+    close = [each.wiring for each in others if each.cost < best.cost + CLEARLY / 2]
+    return [best.wiring, *(each for each in close if len(each.differences_from(belief.wiring)) <= changes)]
