@@ -109,6 +109,7 @@ def main(users: int) -> None:
                 ("table", "adaptive", 16, 30),
                 ("table", "adaptive", 32, 30),
                 ("table", "adaptive", 32, 20),
+                ("table", "hierarchical", None, 30),
                 ("list", "hierarchical", None, 30),
             ):
                 bench = {"array": {"beams": str(folder / f"{file}.csv"), "frequency_hz": 60e9}}
@@ -130,4 +131,4 @@ def main(users: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 100)
+    main(int(sys.argv[1]) if sys.argv[1:] else 50)

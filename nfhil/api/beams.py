@@ -56,6 +56,7 @@ def response(
         (3, 64)
     """
     loaded = load_bench(bench, calibration)
+    require_elements(loaded.array, "A response")
     points = _points(loaded, angle_deg, elevation_deg, range_m)
     count = points.size // 3 * loaded.array.elements
     limits.require_within(count, 2 * limits.BATCH_WEIGHTS, "Places x elements", "Ask for fewer at a time.")
@@ -96,6 +97,7 @@ def pattern(
         18
     """
     loaded = load_bench(bench, calibration)
+    require_elements(loaded.array, "A computed pattern")
     array = model_for(beam, loaded) if isinstance(beam, Beam) else loaded.array
     weights = _as_formed(array, beam.weights if isinstance(beam, Beam | Result) else beam)
     return decibels(gains(array, weights, _points(loaded, angle_deg, elevation_deg, range_m)))

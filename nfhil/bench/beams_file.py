@@ -114,7 +114,7 @@ def _level_columns(path: Path, columns: Columns) -> dict[int, Reals]:
 
 
 def _require_places(path: Path, points: Reals, is_usable: np.ndarray) -> None:
-    if len(np.unique(points[is_usable, 0])) < 2:
+    if len(np.unique(points[is_usable, 0].round(3))) < 2:
         raise InputError(
             f"{path} has {is_usable.sum()} usable row(s) of {len(points)}, at fewer than two angles.",
             "Give whole rows at angles from -90 to 90.",

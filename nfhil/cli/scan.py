@@ -26,7 +26,8 @@ def scan(
     run: Annotated[Path | None, typer.Option(metavar="DIR", help="Scan this run's final beam.")] = None,
     beam: options.BeamFile = None,
     manifold: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Measure each element, into a .csv, .npz or .mat.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Measure each element or stored beam, into a .csv, .npz or .mat."),
     ] = None,
     budget: Annotated[int | None, typer.Option(metavar="N", help="Readings a place, for --manifold.")] = None,
     calibration: options.Calibration = None,

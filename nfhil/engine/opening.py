@@ -125,7 +125,7 @@ def _one_board(
         opened.callback(claim(link.name).release)
         return ProfileBoard(bench.commands, link, note)
     if isinstance(bench.array, StoredBeams):
-        return SelectingBoard(_driven(BOARD_DRIVERS, bench, settings, given, opened), note)
+        return SelectingBoard(_driven(BOARD_DRIVERS, bench, settings, given, opened), bench.array, note)
     require_mapped(bench.calibration, order := bench.driver_order)
     device = _driven(BOARD_DRIVERS, bench, settings, given, opened, is_claimed)
     applies_digital = bench.array.chains > 1 and bench.route == "board"

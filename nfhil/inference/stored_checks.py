@@ -36,7 +36,7 @@ def judge_stored(
         return _judge_by_list(patterns, row, readings)
     match = TableMatch(patterns, region)
     match.add(rows_of(readings), amplitudes)
-    noise = (spread or 0) / math.sqrt(readings.scale)
+    noise = max(spread or 0, StoredPowers.of(patterns.aims, readings).noise()) / math.sqrt(readings.scale)
     if not fits_table(match, noise):
         return [RunWarning("table-misfit")], None, False
     gains, probabilities = match.gains(row)

@@ -32,6 +32,13 @@ class StoredPowers:
     def count(self, row: int) -> int:
         return len(self._readings.get(row, ()))
 
+    def noise(self) -> float:
+        """An upper estimate of one amplitude's deviation, from beams that were read again; 0 if none was."""
+        repeated = [np.sqrt(each) for each in self._readings.values() if min(each) >= LOBE**2 * max(each)]
+        freedom = sum(len(each) - 1 for each in repeated)
+        squares = sum(len(each) * each.var() for each in repeated)
+        return float(np.sqrt(squares / freedom) * (1 + 1 / np.sqrt(freedom))) if freedom else 0.0
+
     @property
     def of_aim(self) -> Reals:
         """The strongest of each aim's beams; minus infinity if none has been read."""
@@ -54,10 +61,10 @@ class StoredPowers:
         edge = distances[is_read & (powers < LOBE * powers[aim])].min(initial=np.inf)
         return float(distances[is_read & (distances < edge)].max())
 
-    def second_lobe(self, aim: int) -> int | None:
-        """The strongest other aim that rivals this one, with a null on the way to it."""
+    def second_lobe(self, aim: int, share: float = LOBE) -> int | None:
+        """The strongest other aim that has this share of its power, with a null on the way to it."""
         powers, here = self.of_aim, self.aims.distances(aim)
-        for rival in np.argsort(-powers)[: np.count_nonzero(powers >= LOBE * powers[aim])]:
+        for rival in np.argsort(-powers)[: np.count_nonzero(powers >= share * powers[aim])]:
             is_between = np.isfinite(powers) & (here + self.aims.distances(rival) <= 1.1 * here[rival])
             if powers[is_between].min() < LOBE * powers[rival]:
                 return int(rival)

@@ -24,15 +24,17 @@ class Aims:
 
     def __init__(self, points: Reals, preference: Reals) -> None:
         """`points` (B, 3) is each beam's aim. The beam with most `preference` (B,) stands for its place."""
-        self.points, of_beam = np.unique(points, axis=0, return_inverse=True)
+        rounded, first, of_beam = np.unique(
+            _unfolded(points).round(4), return_index=True, return_inverse=True, axis=0
+        )
+        self.points = points[first]
         self.of_beam: Integers = of_beam.ravel()
         self.beam = np.empty(len(self.points), int)
         ascending = np.argsort(preference, kind="stable")
         self.beam[self.of_beam[ascending]] = ascending
-        unfolded = _unfolded(self.points)
-        gaps = np.array([len(np.unique(column.round(4))) - 1 for column in unfolded.T])
+        gaps = np.array([len(np.unique(column)) - 1 for column in rounded.T])
         self.axes = np.flatnonzero(gaps)
-        self._steps_per_unit = gaps / np.maximum(np.ptp(unfolded, axis=0), 1e-9)
+        self._steps_per_unit = gaps / np.maximum(np.ptp(_unfolded(self.points), axis=0), 1e-9)
         self.steps = self.in_steps(self.points)
 
     def __len__(self) -> int:

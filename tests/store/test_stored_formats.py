@@ -196,3 +196,11 @@ def test_a_version_3_run_keeps_its_scale_and_its_warning(monkeypatch):
     resumed = job.resume()
     assert (job.flaws(resumed), resumed.warnings) == ([], run.result.warnings)
     assert job.flaws(nfhil.train("bench.toml", calibration="calibration.json", **job.lab.devices)) == []
+
+
+def test_version_3_runs_of_stored_beams_and_of_a_log_open():
+    stored, fitted = (nfhil.load_run(DATA / "format-3" / name) for name in ("stored-beams", "fit"))
+    assert stored.result.beam == stored.codes[stored.powers.argmax(), 0] == 12
+    assert fitted.powers / fitted.powers[0] == pytest.approx(
+        abs(fitted.weights.sum(1) / fitted.weights[0].sum()) ** 2
+    )

@@ -21,12 +21,13 @@ BOARD_DRIVERS = Catalogue("board", "nfhil.devices.boards.drivers", entry_points=
 
 class PluggedBoard(Plugged):
     can_lose_beam = False  # as far as nfhil can tell, unless it is asked to read every beam back
+    _setter, _reader = "set_codes", "read_codes"
 
     def __init__(
         self, board: Board, array: FrontEnd, order: Integers, note: Note, *, applies_digital: bool
     ) -> None:
         """`order` (N,) is the element on each of the board's channels."""
-        super().__init__("board", board, "set_codes")
+        super().__init__("board", board, self._setter)
         if applies_digital and not self._has("set_digital"):
             raise InputError(
                 f"The array has {array.chains} RF chains, and its digital weights would reach nothing.",
@@ -43,7 +44,7 @@ class PluggedBoard(Plugged):
 
     @property
     def can_read_back(self) -> bool:
-        return self._has("read_codes")
+        return self._has(self._reader)
 
     @property
     def tuner(self) -> Tuner | None:
@@ -59,7 +60,7 @@ class PluggedBoard(Plugged):
         self.quickest_s = min(self.quickest_s, latch.acknowledged_s - sent_s)
         if verify and (difference := self._difference(beam)):
             raise WrongPhases(
-                difference, "Check that read_codes() gives the states that set_codes() was given."
+                difference, f"Check that {self._reader}() gives what {self._setter}() was given."
             )
         return latch
 

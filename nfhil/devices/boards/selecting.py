@@ -1,18 +1,16 @@
 """A board that only recalls stored beams, driven by a profile's [select] or by an object's `select_beam`."""
 
-import math
-import time
 from typing import Any
+
+import numpy as np
 
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.stored import StoredBeams
-from nfhil.devices.boards.driver import Latch
-from nfhil.devices.boards.faults import WrongPhases
 from nfhil.devices.boards.language.command_set import CommandSet
 from nfhil.devices.boards.language.profile import Command, FieldSettings, Profile, bad_profile
 from nfhil.devices.boards.language.template import split_template
+from nfhil.devices.boards.plugged_board import PluggedBoard
 from nfhil.devices.interfaces import Note
-from nfhil.devices.plugged import Plugged
 
 _FIELD = "stored_index"
 
@@ -45,43 +43,18 @@ def selecting_commands(profile: Profile, array: StoredBeams) -> CommandSet:
     return CommandSet(profile.model_copy(update=changes | unused), array.selector)
 
 
-class SelectingBoard(Plugged):
-    """The object may also have `read_beam()`, and the optional methods of any board."""
+class SelectingBoard(PluggedBoard):
+    _setter, _reader = "select_beam", "read_beam"
 
-    can_lose_beam = False
-
-    def __init__(self, board: Any, note: Note) -> None:
-        super().__init__("board", board, "select_beam")
-        self._note, self.faults, self.last_fault, self.quickest_s = note, 0, "", math.inf
-
-    @property
-    def can_read_back(self) -> bool:
-        return self._has("read_beam")
-
-    def set_beam(self, beam: Beams, *, verify: bool = False) -> Latch:
-        sent_s = time.perf_counter()
-        self._call("select_beam", beam.codes.item())
-        latch = Latch(sent_s, time.perf_counter())
-        self.quickest_s = min(self.quickest_s, latch.acknowledged_s - sent_s)
-        if verify and (difference := self._difference(beam)):
-            raise WrongPhases(difference, "Check that the board holds every beam of array.beams.")
-        return latch
-
-    def still_holds(self, beam: Beams, *, verify: bool = False) -> bool:
-        if difference := verify and self._difference(beam):
-            self.faults, self.last_fault = self.faults + 1, difference
-            self._note("fault", {"device": "board", "cause": difference})
-        return not difference
-
-    def self_test(self) -> bool:
-        return False
+    def __init__(self, board: Any, array: StoredBeams, note: Note) -> None:
+        super().__init__(board, array, np.zeros(1, int), note, applies_digital=False)
 
     def park(self) -> str:
-        if not self._has("park"):
-            return "it keeps its last beam, since it has no park()"
-        how = self._call("park")
-        return how if isinstance(how, str) else "its own park() was called"
+        return super().park() if self._has("park") else "it keeps its last beam, since it has no park()"
+
+    def _send(self, beam: Beams) -> None:
+        self._call(self._setter, beam.codes.item())
 
     def _difference(self, beam: Beams) -> str | None:
-        wanted, held = beam.codes.item(), self._call("read_beam", convert=int)
+        wanted, held = beam.codes.item(), self._call(self._reader, convert=int)
         return None if held in (None, wanted) else f"Beam {wanted} was selected, and the board holds {held}."

@@ -18,7 +18,8 @@ from nfhil.warning import RunWarning
 
 _FIRST_AIMS = 8
 _BATCH = 256
-_MOST_RIVALS = 3
+_REPEATS = 3  # of the best beam, which show the noise
+_MOST_RIVALS, _FAINT_RIVAL = 3, 0.12  # a main lobe's sidelobes lie below that share
 _FOUND_GAIN, _FLANK_GAIN = 0.97, 0.45
 _MOST_MATCHING, _FEWEST_MATCHING, _MOST_FINISHING = 96, 12, 8
 
@@ -71,6 +72,14 @@ class _Reader:
             aim, radius = int(candidates[self.powers.of_aim[candidates].argmax()]), radius / 2
         return aim
 
+    def lobe_spans(self, radius: float) -> Generator[Probes, Reals, bool]:
+        """Whether the strongest lobe reaches so far to each side of its peak."""
+        yield from self.climb(self.powers.best_aim, radius, radius / 2)
+        peak = self.powers.best_aim
+        yield from self.at(ring := self.aims.around(peak, radius), "fine")
+        reach = self.aims.distances(peak)[ring].min(initial=np.inf)
+        return bool(peak == self.powers.best_aim and self.powers.lobe_radius(peak) >= reach)
+
     def finish(self) -> Search:
         """Read the best beam's neighbours. The strong ones are read twice, and so is any that shares a side.
 
@@ -110,23 +119,17 @@ def coarse_to_fine(task: Task) -> Search:
     """
     reader = _Reader(task)
     aims, powers = reader.aims, reader.powers
-    (order, radii), count = aims.spread, min(_FIRST_AIMS, len(aims))
+    (order, radii), count, is_wide = aims.spread, min(_FIRST_AIMS, len(aims)), False
     while True:
         count = int(np.count_nonzero(radii > 0.75 * radii[count - 1]))
         coarse, radius = order[:count], float(radii[count])
         yield from reader.at(coarse, "coarse")
         if count == len(aims):
             break
-        if powers.stands_out(coarse):
-            yield from reader.climb(powers.best_aim, radius, radius / 2)
-            peak = powers.best_aim
-            yield from reader.at(ring := aims.around(peak, radius), "fine")
-            if (
-                peak == powers.best_aim
-                and len(ring)
-                and powers.lobe_radius(peak) >= aims.distances(peak)[ring].min()
-            ):
-                break
+        was_wide, is_wide = is_wide, powers.stands_out(coarse) and (yield from reader.lobe_spans(radius))
+        # Sidelobes that have run together pass for a wide lobe, but they have rivals, and do not pass twice.
+        if is_wide and (was_wide or powers.second_lobe(powers.best_aim, _FAINT_RIVAL) is None):
+            break
         count += 1
     # A coarse beam lies in every lobe that is as wide, so a stronger peak has one that reads nearly as high.
     peaks = [(yield from reader.climb(powers.best_aim, radius / 2, 0))]
@@ -167,15 +170,16 @@ def match_table(task: Task) -> Search:
     while len(tried) < _MOST_FINISHING and task.readings_left:
         amplitudes, deviations = match.beam_amplitudes()
         row = int((amplitudes + 2 * deviations).argmax())
-        if row == amplitudes.argmax() and tried.count(row) > 1:
+        if row == amplitudes.argmax() and tried.count(row) == _REPEATS:
             break
         tried.append(row)
         yield from read([row], "best beams")
-    strongest = math.sqrt(task.evidence.scale)
-    if task.budget is None and not fits_table(match, math.sqrt((task.noise_power or 0) / 2), strongest):
+    powers, strongest = StoredPowers.of(aims, task.evidence.readings()), math.sqrt(task.evidence.scale)
+    fits = fits_table(match, powers.noise(), strongest)
+    if task.budget is None and not fits:
         return (yield from coarse_to_fine(task))
-    powers, amplitudes = StoredPowers.of(aims, task.evidence.readings()), match.beam_amplitudes()[0]
-    row = int(amplitudes.argmax() if fits_table(match, 0, strongest) else powers.of_beam.argmax())
+    amplitudes = match.beam_amplitudes()[0]
+    row = int(amplitudes.argmax() if fits else powers.of_beam.argmax())
     power = float(powers.of_beam[row]) if powers.count(row) else None
     estimate = Estimate.at(match.location()[0])
     return Outcome(array.rows([row]), estimate, power, expected_power=float(amplitudes[row] ** 2))
