@@ -54,10 +54,10 @@ def _weigh(task: Assumptions, outcome: Outcome, readings: Readings, spread: floa
         return Verdict(*judge_stored(array, task.region, int(abs(final).argmax()), readings, spread))
     if len(readings.amplitudes) < _FEWEST_READINGS or _are_alike(readings.weights, final):
         return Verdict([], estimate)
-    posterior = outcome.posterior
-    if posterior is None or posterior.count < len(readings.amplitudes) / 2:
-        posterior = posterior_of(task, readings, estimate.point if estimate else None)
-    belief = fit_path(posterior, readings, challenged=True)
+    near = estimate.point if estimate else None
+    posterior = outcome.posterior or posterior_of(task, readings, near)
+    readings = posterior.apart_from_known(readings)
+    belief = fit_path(posterior, readings, near, challenged=True)
     shaped = fit_shape(array, readings, final, abs(belief.best.direct))
     path, unexplained = belief.best, residual_power(belief.best, readings, task.noise_power, spread)
     model_fits = unexplained.probability_above(_MISFIT_SHARE) < 0.9

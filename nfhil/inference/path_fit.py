@@ -193,11 +193,13 @@ def posterior_of(task: Assumptions, readings: Readings, near: Reals | None = Non
     return Posterior(task, readings.weights[kept], powers[kept], near)
 
 
-def fit_path(posterior: Posterior, readings: Readings, *, challenged: bool = False) -> PathBelief:
+def fit_path(
+    posterior: Posterior, readings: Readings, near: Reals | None = None, *, challenged: bool = False
+) -> PathBelief:
     """Refine the posterior's best cluster on all the readings. A path that starts in the region stays there.
 
     A posterior that has gone astray takes its misfit for noise, and with so much noise the truth no longer
-    stands out. With `challenged`, the places that fit best at any noise and level are refined too.
+    stands out. With `challenged`, `near` and the places that fit best at any noise and level are refined too.
     """
     task, unit = posterior.task, posterior.unit / math.sqrt(readings.scale)
 
@@ -219,7 +221,7 @@ def fit_path(posterior: Posterior, readings: Readings, *, challenged: bool = Fal
     point, floor = posterior.cluster()[0], posterior.scales.noise.floor
     best = refined(point, *posterior.path_at(point), floor)
     is_suspect = challenged and not posterior.scales.direct and best.misfit > _CLOSE_FIT**2
-    challengers = _best_by_least_squares(task, readings) if is_suspect else []
+    challengers = _best_by_least_squares(task, readings, near) if is_suspect else []
     rival = max(
         (refined(place, amplitude / unit, 0j, floor / 10) for place, amplitude in challengers),
         key=score,
@@ -230,8 +232,12 @@ def fit_path(posterior: Posterior, readings: Readings, *, challenged: bool = Fal
     return PathBelief(posterior, best, unit)
 
 
-def _best_by_least_squares(task: Assumptions, readings: Readings) -> Iterator[tuple[Reals, float]]:
-    """A few separate points in view, with their path amplitudes; none if there are too many places to try."""
+def _best_by_least_squares(
+    task: Assumptions, readings: Readings, near: Reals | None
+) -> Iterator[tuple[Reals, float]]:
+    """Points with their path amplitudes: `near`, and a few others in view unless it has too many to try."""
+    if near is not None:
+        yield near, float(task.array.gain(readings.weights, near[None]).max() + 1e-9) ** -0.5
     geometry, (low, high) = task.array.geometry, bounds_in_view(task)
     shape = shape_of((high - low) * geometry.resolving_power * _POINTS_PER_BEAMWIDTH)
     if math.prod(shape) * geometry.elements > _MOST_TRIED_WEIGHTS:

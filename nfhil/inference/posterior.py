@@ -17,6 +17,7 @@ import numpy as np
 
 from nfhil.codebook.frontend import unit_norm
 from nfhil.inference.cell_gains import Cells, ChirpGains, Prediction, gains_for
+from nfhil.inference.evidence import Readings
 from nfhil.inference.likelihood import log_likelihood
 from nfhil.inference.noise import Noise
 from nfhil.inference.outcome import Assumptions
@@ -105,6 +106,7 @@ class Posterior:
         cells: Those that are awake.
         mass: Their probabilities (G,).
         coverage: The gain that the best of the first beams has in most of the region.
+        known: The channels (K, N) of other paths, on the rig's scale.
         joint: The probabilities (H, G) of each of `scales` in each cell.
     """
 
@@ -122,7 +124,7 @@ class Posterior:
         taken out of every reading, so that another can be found.
         """
         self.task, self.unit = task, math.sqrt(float(powers.max())) or 1.0
-        self._known = weights[:0] if known is None else known
+        self.known = weights[:0] if known is None else known
         self.gains = gains_for(task.array, task.region, weights)
         self._measured, self._error = np.zeros((2, 0), np.float32)
         stated = min((task.noise_power or 0) / self.unit**2, 1e6)
@@ -168,8 +170,15 @@ class Posterior:
         """What the readings leave beside the known paths, and the variance that those add."""
         # The cap keeps single precision finite if the first readings saw next to nothing.
         measured = np.minimum(np.sqrt(powers) / self.unit, 1e6)
-        known = np.linalg.norm(weights @ self._known.T, axis=1) / self.unit
+        known = np.linalg.norm(weights @ self.known.T, axis=1) / self.unit
         return abs(measured - known).astype(np.float32), ((2 * _MODEL_ERROR * known) ** 2).astype(np.float32)
+
+    def apart_from_known(self, readings: Readings) -> Readings:
+        """Less those of beams that light a known path, which say nothing of how well this one fits."""
+        weights, amplitudes, scale = readings
+        known = np.linalg.norm(weights @ self.known.T, axis=1)
+        is_kept = known < 2 * self.scales.noise.spread * self.unit + 0.1 * amplitudes * math.sqrt(scale)
+        return Readings(weights[is_kept], amplitudes[is_kept], scale) if is_kept.mean() > 0.3 else readings
 
     def _take(self, weights: Complexes, powers: Reals) -> None:
         measured, error = self.amplitudes_of(weights, powers)

@@ -11,6 +11,7 @@ from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import unit_norm
 from nfhil.errors import InputError
 from nfhil.inference.checks import Verdict, judge
+from nfhil.inference.evidence import Readings
 from nfhil.inference.noise import Noise
 from nfhil.inference.outcome import Estimate, Outcome
 from nfhil.inference.path_fit import PathBelief, fit_path
@@ -55,6 +56,7 @@ class _Found:
     direct: complex
     noise: Noise
     posterior: Posterior
+    is_whole: bool = False  # it is of every element, from readings that the posterior has not had
 
 
 def adaptive(task: Task) -> Search:
@@ -73,9 +75,8 @@ def adaptive(task: Task) -> Search:
         found = yield from _fit_whole_channel(task, found, None)
         outcome = yield from _confirm(task, found, confirmations)
     details = direct_path_details(found.direct, found.channel @ found.beam.weights[0])
-    return replace(
-        outcome, details=details if task.array.geometry.direct_paths else {}, posterior=found.posterior
-    )
+    outcome = replace(outcome, posterior=None if found.is_whole else found.posterior)
+    return replace(outcome, details=details) if task.array.geometry.direct_paths else outcome
 
 
 def _has_room_for_whole_channel(task: Task, last: float) -> bool:
@@ -101,7 +102,10 @@ def _find_paths(task: Task, posterior: Posterior, last: float) -> Generator[Prob
         paths = yield from find_further_paths(task, _fit(task, posterior), sweep, last - 3)
     if len(paths) > 1 and task.evidence.count + 3 * len(paths) - 3 <= last:
         channel = yield from combine_paths(task, paths)
-        return replace(_one_path(task, paths[0]), beam=array.match(channel), channel=channel)
+        # The checks must see every reading, since the beam now serves all the paths.
+        found = _one_path(task, paths[0])
+        found.posterior.known = found.posterior.known[:0]
+        return replace(found, beam=array.match(channel), channel=channel)
     if task.budget and not _has_room_for_whole_channel(task, last):
         yield from _spend_the_rest(task, paths[0], min(last, sweep + _MOST_LOCATING))
     return _one_path(task, paths[0])
@@ -119,13 +123,17 @@ def _spend_the_rest(task: Task, posterior: Posterior, last: float) -> Generator[
     yield from locate(task, posterior, min(task.budget or 0, last + 2) - (not is_clear), NEARLY_FOUND_GAIN)
 
 
+def _readings(task: Task, posterior: Posterior) -> Readings:
+    return posterior.apart_from_known(task.evidence.readings())
+
+
 def _fit(task: Task, posterior: Posterior) -> PathBelief:
-    return fit_path(posterior, task.evidence.readings())
+    return fit_path(posterior, _readings(task, posterior))
 
 
 def _one_path(task: Task, posterior: Posterior) -> _Found:
     belief, unit = (
-        fit_path(posterior, task.evidence.readings(), challenged=True),
+        fit_path(posterior, _readings(task, posterior), challenged=True),
         math.sqrt(task.evidence.scale),
     )
     channel, direct = belief.best.channel * unit, belief.best.direct * unit
@@ -137,7 +145,7 @@ def _one_path(task: Task, posterior: Posterior) -> _Found:
 
 
 def _residual(task: Task, belief: PathBelief) -> ResidualPower:
-    return residual_power(belief.best, task.evidence.readings(), task.noise_power)
+    return residual_power(belief.best, _readings(task, belief.posterior), task.noise_power)
 
 
 def _leaves_much_out(task: Task, found: _Found) -> Generator[Probes, Reals, bool]:
@@ -180,7 +188,8 @@ def _weak_beams_read_high(task: Task, posterior: Posterior, last: float) -> Gene
             break
         if task.noise_power is None and not repeated:
             # Well above the noise, and yet so far below the peak that the gain's jitter does not show.
-            scattered = np.exp(1j * task.rng.uniform(-2.2, 2.2, array.elements))
+            share = min(5 * math.sqrt(path.misfit) / max(path.amplitude, 1e-6), 0.4)
+            scattered = np.exp(1j * np.pi * (1 - share) * task.rng.uniform(-1, 1, array.elements))
             repeated = [array.realise(path.channel.conj() * scattered)]
         beams = Beams.join([_null_beams(task, path.channel, 2 - len(repeated)), *repeated])
         yield Probes(beams, "weak beams", planned=task.budget)
@@ -207,7 +216,7 @@ def _fit_whole_channel(task: Task, found: _Found, readings: int | None) -> Gener
             unit = math.sqrt(task.evidence.scale)
             channel, direct = belief.best.channel * unit, belief.best.direct * unit
     beam = task.array.match(channel, direct)
-    return replace(found, beam=beam, channel=channel, direct=direct, noise=noise)
+    return replace(found, beam=beam, channel=channel, direct=direct, noise=noise, is_whole=True)
 
 
 def _confirm(task: Task, found: _Found, repeats: int) -> Search:

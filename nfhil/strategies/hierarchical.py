@@ -50,10 +50,11 @@ def refine(task: Task, winner: Outcome | None, planned: int | None) -> Search:
     local maximum, so no climb alone leaves it.
     """
     readings = task.evidence.readings()
-    posterior = posterior_of(task, readings, winner.estimate.point if winner and winner.estimate else None)
+    near = winner.estimate.point if winner and winner.estimate else None
+    posterior = posterior_of(task, readings, near)
     if task.array.geometry.direct_paths:
         return (yield from finish_beside_direct_path(task, posterior))
-    point = fit_path(posterior, readings, challenged=True).best.point
+    point = fit_path(posterior, readings, near, challenged=True).best.point
     best = Outcome(task.array.focus(point), Estimate.at(point))
     if task.readings_left > 0:
         best, _ = yield from _try_points(task, winner or best, point[None], planned)

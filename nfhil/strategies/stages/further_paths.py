@@ -10,12 +10,12 @@ from nfhil.inference.path_fit import PathBelief
 from nfhil.inference.posterior import Posterior
 from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Task
-from nfhil.strategies.stages.locate import NEARLY_FOUND_GAIN, locate
+from nfhil.strategies.stages.locate import NEARLY_FOUND_GAIN, locate, opening_sweep
 
 _MOST_PATHS = 4
 _FEWEST_READINGS, _STRIDE = 8, 4
 _WORTH_FINDING = 0.25  # of the strongest path's power; adding one as weak gains 0.3 dB
-_SURELY_SEEN = 6.0  # a path 3 dB stronger than so many squared spreads shows in 49 sweeps of 50
+_SURELY_SEEN = 4.0  # squared spreads: a path 6 dB stronger than that shows in nearly every sweep
 _PHASES = np.exp(2j * np.pi * np.arange(3) / 3)
 
 
@@ -37,6 +37,10 @@ def find_further_paths(
             least /= _WORTH_FINDING  # none shows, but the sweep may have missed even a stronger one
             if least * first.posterior.coverage > _SURELY_SEEN * noise.spread**2:
                 break
+            finer = opening_sweep(task, 2)
+            if len(found) == 1 and task.evidence.count + len(finer) + _FEWEST_READINGS <= last:
+                yield Probes(finer, "further paths", planned=task.budget)
+                weights, amplitudes, scale = task.evidence.readings()
         posterior = Posterior(task, weights, amplitudes**2 * scale, known=known)
         until = min(last, task.evidence.count + patience)
         while task.evidence.count < until and _power(posterior) > least and not _is_found(posterior):
@@ -47,7 +51,9 @@ def find_further_paths(
             break
         found.append(posterior)
         known = np.vstack([known, _row(posterior) * math.sqrt(_power(posterior))])
-    least = _WORTH_FINDING * max(map(_power, found))
+    strongest = int(np.argmax(list(map(_power, found))))
+    found[strongest].known = np.delete(known, strongest, axis=0)
+    least = _WORTH_FINDING * _power(found[strongest])
     return sorted((posterior for posterior in found if _power(posterior) >= least), key=_power, reverse=True)
 
 

@@ -29,7 +29,7 @@ def region_bits(task: Task) -> float:
     return float(np.log2(np.maximum(task.region.beamwidths(task.array.geometry), 1)).sum())
 
 
-def opening_sweep(task: Task) -> Beams:
+def opening_sweep(task: Task, fineness: int = 1) -> Beams:
     """More wide beams find a weaker signal, and leave fewer readings to locate it."""
     array, region = task.array, task.region
     *angles, ranges = region.beamwidths(array.geometry)
@@ -40,7 +40,7 @@ def opening_sweep(task: Task) -> Beams:
     if ranges > _MOST_DEFOCUS_BEAMWIDTHS and not is_long_line(array):
         nearest = region.low[2] + _MOST_DEFOCUS_BEAMWIDTHS * array.geometry.beamwidth[2]
         region = replace(region, range_m=(1 / float(nearest), region.range_m[1]))
-    return wide_beams(array, region, count)
+    return wide_beams(array, region, fineness * count)
 
 
 def open_posterior(task: Task) -> Generator[Probes, Reals, Posterior]:
