@@ -72,7 +72,7 @@ def pattern(
     elevation_deg: ArrayLike = 0.0,
     calibration: PathLike | None = None,
 ) -> Reals:
-    """Compute a beam's gain at some places: 20 log10 |response @ weights|.
+    """Compute a beam's gain at some places: `20 * log10(abs(response @ weights))`.
 
     Args:
         bench: A TOML file, a shipped bench's name, or a dict with the bench file's tables.
