@@ -11,6 +11,7 @@ import pytest
 import typer
 from pydantic import BaseModel
 
+import nfhil
 from nfhil.bench.settings import BenchSettings
 from nfhil.bench.shifter_states import read_states
 from nfhil.bench.simulation_settings import FaultName
@@ -75,6 +76,13 @@ def test_every_key_and_fault_is_in_the_manual():
     named = set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`\n]+)`", MANUAL))))
     keys = keys_of(BenchSettings) | keys_of(Profile) | keys_of(MeterProfile)
     assert sorted((keys | set(get_args(FaultName))) - named) == []
+
+
+def test_every_public_name_is_in_the_reference():
+    page = (ROOT / "docs" / "reference" / "python.md").read_text("utf-8")
+    assert set(re.findall(r":: nfhil\.(\w+)(?:\(\))?$", page, re.MULTILINE)) == {*nfhil.__all__} - {
+        "__version__"
+    }
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

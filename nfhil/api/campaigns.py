@@ -82,7 +82,7 @@ def scan(
         progress: Called as the run goes, with an object that has `stage`, `measurements`, `planned` and
             `best_power`.
         board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
-            or "module:Name".
+            or "module:Name". For tiles, a list with one for each.
         meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
         positioner: Your own `Positioner` in place of the bench's, given in the same ways.
 
@@ -195,7 +195,7 @@ def experiment(
         progress: Called as the run goes, with an object that has `stage`, `measurements`, `planned` and
             `best_power`.
         board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
-            or "module:Name".
+            or "module:Name". For tiles, a list with one for each.
         meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
         positioner: Your own `Positioner` in place of the bench's, given in the same ways.
 

@@ -31,7 +31,7 @@ def check(
             own, this confirms the wiring of a calibration at one spot.
         simulate: Use the virtual bench. Nothing real is then opened or called.
         board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
-            or "module:Name".
+            or "module:Name". For tiles, a list with one for each.
         meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
         positioner: Your own `Positioner` in place of the bench's, given in the same ways.
 

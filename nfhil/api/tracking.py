@@ -40,7 +40,7 @@ def track(
         progress: Called as the run goes, with an object that has `stage`, `measurements`, `planned` and
             `best_power`.
         board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
-            or "module:Name".
+            or "module:Name". For tiles, a list with one for each.
         meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
 
     Returns:

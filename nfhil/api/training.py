@@ -74,7 +74,7 @@ def train(
         progress: Called as the run goes, with an object that has `stage`, `measurements`, `planned` and
             `best_power`.
         board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
-            or "module:Name".
+            or "module:Name". For tiles, a list with one for each.
         meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
         positioner: Your own `Positioner`, to resume a calibration that used it.
 
@@ -155,7 +155,7 @@ def calibrate(
         progress: Called as the run goes, with an object that has `stage`, `measurements`, `planned` and
             `best_power`.
         board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
-            or "module:Name".
+            or "module:Name". For tiles, a list with one for each.
         meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
         positioner: Your own `Positioner` in place of the bench's, given in the same ways.
 
@@ -283,7 +283,7 @@ def open_bench(
         at: The simulated receiver's place: (azimuth, range) or (azimuth, elevation, range), in degrees and
             metres.
         board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
-            or "module:Name".
+            or "module:Name". For tiles, a list with one for each.
         meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
 
     Returns:

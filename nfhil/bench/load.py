@@ -118,7 +118,9 @@ class Bench:
     def wiring(self) -> Wiring:
         """The one that beams are sent by."""
         channels = channel_map(self.channel_of_element or self._driver_channels, self.array.codes_per_chain)
-        return Wiring(self.settings.array.shape, tuple(channels.tolist()), self.array.shifter.sign)
+        shape = self.settings.array.shape
+        tiles = tuple(tuple(tile.places(shape).ravel().tolist()) for tile in self.settings.tiles)
+        return Wiring(shape, tuple(channels.tolist()), self.array.shifter.sign, tiles)
 
     @property
     def _driver_channels(self) -> list[int] | None:
@@ -158,8 +160,17 @@ class Bench:
 
     def remedy_for(self, wiring: Wiring) -> str:
         """How to make the bench say that."""
-        lines, given = wiring.lines_for(self.stated.wiring), self.settings.array.order_keys
-        replaces = given and wiring.channel_of_element != self.stated.wiring.channel_of_element
+        stated = self.stated.wiring
+        if (ports := wiring.crossed_ports(stated)) and wiring.sign == stated.sign:
+            moves = [
+                f'board {board} has port = "{self.boards[port - 1].port}"' for board, port in ports.items()
+            ]
+            if all(board.port for board in self.boards):
+                return f"Change [[board]] so that {' and '.join(moves)}" + (
+                    ", and then calibrate again." if self.calibration else "."
+                )
+        lines, given = wiring.lines_for(stated), self.settings.array.order_keys
+        replaces = given and wiring.channel_of_element != stated.channel_of_element
         remedy = "Put this under [array]" + (f", in place of {' and '.join(given)}" if replaces else "")
         if self.calibration is not None:
             remedy = f"{remedy}, and then calibrate again"

@@ -96,9 +96,7 @@ class Findings:
         confusions, warnings = self.fit.confusions(self.chosen), []
         pair = sorted(map(int, np.unravel_index(confusions.argmax(), confusions.shape)))
         is_unsure = confusions.sum(axis=1).mean() > _MOST_MISPLACED
-        if not self.is_explained or (
-            self.chosen.wiring.order is None and self.chosen.wiring != self.fit.stated and is_unsure
-        ):
+        if not self.is_explained or (is_unsure and not self.chosen.wiring.is_common(self.fit.stated)):
             raise self._refusal()
         if confusions.max() > _LIKELY_SWAP:
             warnings.append(

@@ -211,7 +211,7 @@ class WiringFit:
             if done and np.array_equal(before, elements):
                 break
         wiring = start.wiring.with_channels(self.stated.channels[np.argsort(elements)])
-        if wiring.order is not None or wiring.channel_of_element == self.stated.channel_of_element:
+        if wiring.is_common(self.stated):
             return self._scored(wiring, mirrored, shifts)
         odds = math.lgamma(count + 1)
         if keeps_most:

@@ -3,7 +3,8 @@
 import itertools
 import json
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
@@ -78,11 +79,18 @@ def _common_orders(rows: int, columns: int) -> dict[tuple[int, ...], Order]:
     return found
 
 
+def _ports_in_words(crossed: dict[int, int]) -> str:
+    if len(crossed) == 2:
+        return "the ports of boards {} and {} are swapped".format(*crossed)
+    return ", ".join(f"board {board} is on board {port}'s port" for board, port in crossed.items())
+
+
 @dataclass(frozen=True)
 class Wiring:
     shape: tuple[int, int]  # rows, columns
     channel_of_element: tuple[int, ...]
     sign: Sign
+    tiles: tuple[tuple[int, ...], ...] = field(default=(), compare=False)  # each of several boards' channels
 
     @cached_property
     def channels(self) -> Integers:
@@ -93,6 +101,25 @@ class Wiring:
         """None unless it is a common one."""
         return _common_orders(*self.shape).get(self.channel_of_element)
 
+    def is_common(self, stated: "Wiring") -> bool:
+        same_order = self.channel_of_element == stated.channel_of_element
+        return same_order or self.order is not None or bool(self.crossed_ports(stated))
+
+    def crossed_ports(self, stated: "Wiring") -> dict[int, int]:
+        """Each board that is on the port of another, and that other. Empty if the order has other faults."""
+        really = self.channels[np.argsort(stated.channels)]
+        found = [tuple(really[list(tile)].tolist()) for tile in self.tiles]
+        if not set(found) <= set(self.tiles):
+            return {}
+        ports = {board: self.tiles.index(tile) + 1 for board, tile in enumerate(found, 1)}
+        return {board: port for board, port in ports.items() if board != port}
+
+    def _with_two_ports_swapped(self) -> Iterator[tuple[int, ...]]:
+        for first, second in itertools.combinations(self.tiles, 2):
+            if len(first) == len(second):
+                swap = dict(zip(first + second, second + first, strict=True))
+                yield tuple(swap.get(channel, channel) for channel in self.channel_of_element)
+
     def with_opposite_sign(self) -> "Wiring":
         return replace(self, sign="advance" if self.sign == "delay" else "delay")
 
@@ -101,7 +128,8 @@ class Wiring:
 
     def rivals(self, *, has_sign: bool) -> list["Wiring"]:
         """This one, and then the common others, the nearest first. One bit has no sign."""
-        orders = [self.channel_of_element, self.channel_of_element[::-1], *_common_orders(*self.shape)]
+        orders = [self.channel_of_element, self.channel_of_element[::-1], *self._with_two_ports_swapped()]
+        orders += _common_orders(*self.shape)
         rivals = [replace(self, channel_of_element=channels) for channels in dict.fromkeys(orders)]
         rivals += [rival.with_opposite_sign() for rival in rivals if has_sign]
         return sorted(rivals, key=lambda rival: (rival.odds_against(self), rival.sign == self.sign))
@@ -134,6 +162,8 @@ class Wiring:
 
     @property
     def _order_phrases(self) -> list[str]:
+        if ports := self.crossed_ports(self.with_channels(sorted(self.channel_of_element))):
+            return [_ports_in_words(ports)]
         if self.order is None:
             return ["the channels are in no common order"]
         return self.order.phrases or ["the channels are in order"]
@@ -142,6 +172,8 @@ class Wiring:
         phrases = [] if self.channel_of_element == stated.channel_of_element else self._order_phrases
         if self.channel_of_element == stated.channel_of_element[::-1]:
             phrases = [_LAYOUT_WORDS["reversed"]]
+        if ports := self.crossed_ports(stated):
+            phrases = [_ports_in_words(ports)]
         if self.sign != stated.sign:
             return [*phrases, f"the phase has the opposite sign, so that a higher code {self.sign}s it"]
         return phrases

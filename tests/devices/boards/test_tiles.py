@@ -136,6 +136,37 @@ def test_calibration_learns_the_phase_between_tiles():
     assert (result.estimate.angle_deg, result.warnings) == (pytest.approx(25, abs=0.5), [])
 
 
+def test_check_names_swapped_ports_and_gives_the_lines_that_mend_them():
+    left, right = Half(), Half()
+    meter = meter_of([left, right], spherical_wave(17, 0.3, 16))
+    steps = nfhil.check(tiled(), at=(17, 0.3), board=[right, left], meter=meter)["checks"]
+    (failed,) = (step for step in steps if step["status"] == "failed")
+    assert "the ports of boards 1 and 2 are swapped" in failed["detail"]
+    assert 'board 1 has port = "COM92" and board 2 has port = "COM91"' in failed["remedy"]
+    assert nfhil.check(tiled(), at=(17, 0.3), board=[left, right], meter=meter)["ok"]
+
+
+@pytest.mark.parametrize(
+    ("plugged", "words"),
+    [((2, 1, 0), "ports of boards 1 and 3 are swapped"), ((1, 2, 0), "board 1 is on board 3's port")],
+)
+def test_calibration_at_several_spots_finds_crossed_ports_behind_unknown_cables(plugged, words):
+    thirds, cables = [Half(), Half(), Half()], np.repeat(np.exp([0, 2.2j, -1j]), 8)
+    boards = [TEXT | {"port": f"COM9{tile}", "columns": [8 * tile, 8 * tile + 7]} for tile in range(3)]
+    channel = np.zeros(24, complex)
+
+    def move_to(angle_deg, range_m):
+        channel[:] = cables * spherical_wave(angle_deg, range_m, 24)
+
+    bench, mine = tiled(boards, 24), SimpleNamespace(move_to=move_to)
+    devices = {"board": [thirds[tile] for tile in plugged], "meter": meter_of(thirds, channel)}
+    found = nfhil.calibrate(bench, at="auto", out="cal.json", positioner=mine, **devices)
+    assert words in found.details["wiring"]
+    move_to(-33, 0.6)
+    result = nfhil.train(bench, calibration="cal.json", **devices)
+    assert (result.estimate.angle_deg, result.warnings) == (pytest.approx(-33, abs=0.5), [])
+
+
 @pytest.mark.system
 def test_virtual_tiles_train_through_a_reset_and_the_folder_holds_every_profile():
     boards = [HALVES[0], HALVES[1] | {"profile": "nfhil-binary"}]
