@@ -18,8 +18,8 @@ WORDS = {
         "Let the equipment warm up, and keep the room still.",
     ),
     "fading": (
-        "The level is fading: under one beam it swings by {swing_db:.0f} dB within seconds, so single "
-        "readings may be off by half of that.",
+        "The level is fading: under one beam it swings by {swing_db:.0f} dB within seconds, so the "
+        "readings are less certain.",
         "Keep people and things from moving near the path.",
     ),
     "low-contrast": (

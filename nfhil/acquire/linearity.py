@@ -19,43 +19,36 @@ _ORDER = np.random.default_rng(0).permutation(_NUMBERS)  # so that a drift is sp
 _HIGH_TERMS = 1 - 2.0 * (np.bitwise_count(_NUMBERS[np.bitwise_count(_NUMBERS) > 2, None] & _ORDER) % 2)
 _TRUE_RANGES_DB = np.geomspace(1, 80, 120)  # that the readings might span, were they right
 _TOLERATED_SLOPES = (0.25, 4.0)  # compression, or amplitude for power, leaves the best beam the best
-# Ratios of misfits. Unrelated ones follow F(16, 16), which exceeds 3 once in 60 trials.
-_NO_BETTER, _CLEARLY_BETTER = 1.3, 3.0
-_SMALL_MISFIT, _FAIR_MISFIT = 0.02, 0.1  # noise alone has 0.5
-_MOST_TRIALS = 5
+_NO_BETTER, _SIGNIFICANT = 0.3, 2.5  # standard deviations; fits to the same readings differ by less
+_SMALL_MISFIT, _FAIR_MISFIT = 0.003, 0.15  # noise alone has 0.5
+_MOST_TRIALS = 6
 
 
 def wrong_slope(array: FrontEnd, strong: Beams, read: Callable[[Beams], Reals]) -> float | None:
     """By how many decibels `read` changes for each true decibel; None unless that is clearly far from 1.
 
-    One glitch or one unlucky choice of groups can mislead a trial, so it takes two to say so.
+    Noise or an unlucky choice of groups can mislead one trial, so trials are pooled until it is clear.
     """
-    wrong: list[float] = []
-    right = 0
-    for trial in range(_MOST_TRIALS):
-        beams = [array.reverse(strong, slice(trial * array.elements // 8))]
+    slopes, misfits = np.ones(0), np.zeros(1)
+    for trial in range(1, _MOST_TRIALS + 1):
+        beams = [array.reverse(strong, slice((trial - 1) * array.elements // 12))]
         for group in range(GROUPS):
             beams += [array.reverse(each, slice(group, None, GROUPS)) for each in beams]
-        slopes, misfits = _fits(read(Beams.join(beams)[_ORDER]))
-        slope, best = float(slopes[misfits.argmin()]), misfits.min()
-        if _TOLERATED_SLOPES[0] < slope < _TOLERATED_SLOPES[1] or misfits[0] < _NO_BETTER * best:
-            right += 2 if misfits[0] < _SMALL_MISFIT and not wrong else 1
-        elif misfits[0] > _CLEARLY_BETTER * best and best < _FAIR_MISFIT:
-            wrong.append(slope)
-        if len(wrong) == 2:
-            return float(np.mean(wrong))
-        if right >= 2:
-            break
+        levels_db = 10 * np.log10(np.maximum(read(Beams.join(beams)[_ORDER]), 1e-300))
+        if not np.ptp(levels_db):
+            return None
+        if trial == 1:
+            slopes = np.append(1, np.ptp(levels_db) / np.concatenate([_TRUE_RANGES_DB, -_TRUE_RANGES_DB]))
+        misfits = misfits + [_misfit(levels_db / slope) for slope in slopes]
+        is_wrong = (slopes < _TOLERATED_SLOPES[0]) | (slopes > _TOLERATED_SLOPES[1])
+        best = np.where(is_wrong, misfits, np.inf).argmin()
+        # The ratio of unrelated misfits follows F(16 T, 16 T), whose log has a deviation of 0.5 / sqrt T.
+        deviations = np.log(misfits[~is_wrong].min() / misfits[best]) * 2 * np.sqrt(trial)
+        if trial > 1 and deviations > _SIGNIFICANT and misfits[best] / trial < _FAIR_MISFIT:
+            return float(slopes[best])
+        if deviations < _NO_BETTER and (trial > 1 or misfits[0] < _SMALL_MISFIT):
+            return None
     return None
-
-
-def _fits(powers: Reals) -> tuple[Reals, Reals]:
-    """The slopes that are tried, of which the first is 1, and the misfit of each."""
-    levels_db = 10 * np.log10(np.maximum(powers, 1e-300))
-    if not (range_db := np.ptp(levels_db)):
-        return np.ones(1), np.zeros(1)
-    slopes = np.append(1, range_db / np.concatenate([_TRUE_RANGES_DB, -_TRUE_RANGES_DB]))
-    return slopes, np.array([_misfit(levels_db / slope) for slope in slopes])
 
 
 def _misfit(levels_db: Reals) -> float:

@@ -1,6 +1,7 @@
 """A rig gives raw readings, each of the beam that it is for. The ledger decides which of them count."""
 
 import cmath
+import itertools
 import math
 import time
 from abc import ABC, abstractmethod
@@ -22,6 +23,7 @@ Measure = Callable[[Any], float]  # of weights (N,), or of a stored beam's numbe
 Value = TypeVar("Value")
 
 _TRIES = 6
+_BETWEEN_REFERENCES = 4  # beams: about a tenth of a second, over which people's fading is nearly a line
 _NOTABLE_DB = 1.5
 _SIGNIFICANT = 5  # standard deviations; Gaussian noise exceeds it once in a million readings
 
@@ -107,6 +109,25 @@ class Rig(ABC):
     @abstractmethod
     def repeat(self, beam: Beams) -> list[Reading]:
         """Set one beam, and read it several times. These count as set-up readings."""
+
+    def read_levelled(
+        self, beams: Beams, reference: Beams, power: float, *, careful: bool = False
+    ) -> Iterator[Reading]:
+        """Like `read`, less the fading that `reference` shows between the beams. It should read `power`."""
+        groups = [beams[at : at + _BETWEEN_REFERENCES] for at in range(0, len(beams), _BETWEEN_REFERENCES)]
+        played = Beams.join([reference, *(each for group in groups for each in (group, reference))])
+        readings = self.read(played, careful=careful)
+        before = next(readings)
+        self._setup_readings += 1
+        for group in groups:
+            *between, after = itertools.islice(readings, len(group) + 1)
+            self._setup_readings += 1
+            levels_db = np.linspace(decibels(before.power), decibels(after.power), len(group) + 2)[1:-1]
+            # A reference that fell further has met an outage, which must not be scaled away.
+            gains_db = np.clip(decibels(power) - levels_db, -1.5 * self.fading_db, 1.5 * self.fading_db)
+            for reading, gain_db in zip(between, gains_db.tolist(), strict=True):
+                yield reading.scaled(10 ** (gain_db / 20))
+            before = after
 
     def stream(self, beams: Iterator[Beams], *, careful: bool = False) -> Iterator[tuple[Beams, Reading]]:
         """Like `read`, for beams that are chosen as they are needed. One at a time, unless overridden."""

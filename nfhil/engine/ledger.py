@@ -242,6 +242,10 @@ class Ledger:
 
         def attempt(done: int, careful: bool) -> Iterator[Reading]:
             self._join(len(beams) - done)
+            is_at_baseline = self._chooses_references and (not self.count or self.pose == self.last_pose)
+            if self.rig.fading_db and is_at_baseline and (baseline := self._baseline()):
+                raw_power = baseline.reading.power / abs(self._segments[-1].gain) ** 2
+                return self.rig.read_levelled(beams[done:], baseline.beam, raw_power, careful=careful)
             return self.rig.read(beams[done:], first + done, careful=careful)
 
         for reading, retakes in with_retakes(attempt, self.note):
@@ -296,6 +300,7 @@ class Ledger:
         if segment.cached_timing and self.count + upcoming - segment.first > _MOST_ON_CACHED_TIMING:
             rig.confirm_cached_timing()
         if self._chooses_references and rig.pair is not None and not (self._baseline() or self._has_moved):
+            self._fading_db(rig.pair.strong, has_moved=False)
             self._note_baseline(rig.pair.strong, self._level(rig.pair.strong).power)
 
     def _open_segment(self) -> None:

@@ -109,6 +109,15 @@ def test_fading_is_named_once_and_as_nothing_else(monkeypatch, reader, phase):
     assert lab.loss_db(result.weights) < 1
 
 
+def test_fading_is_taken_out_of_a_streams_readings(monkeypatch):
+    lab = Lab(monkeypatch, reader="stream")
+    let_it_fade(lab, 0)
+    run = nfhil.load_run(train(lab, strategy="exhaustive").run_dir)
+    true = abs(run.weights @ lab.channel()) ** 2
+    errors_db = 10 * np.log10(run.powers / true)[true > 0.02 * true.max()]
+    assert np.ptp(errors_db) < 1
+
+
 def test_fading_is_not_taken_for_a_new_gain_after_a_restart(monkeypatch):
     lab = Lab(monkeypatch, reader="stream")
     let_it_fade(lab, 0)

@@ -1,5 +1,6 @@
 """What takes back a change of beam: automatic gain control (AGC), or a radio's DC correction."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +14,8 @@ from nfhil.model.types import Integers, Reals
 
 _LEAST_DROOP_DB = 0.6
 _SIGNIFICANT = 5  # standard errors
-_TRANSIENT_OVER_REST = 10.0  # in power
+_TRANSIENT_OVER_REST = _PACKET_OVER_GAP = 10.0  # in power
+_FEWEST_GAPS = 8
 
 
 def has_agc_droop(recording: Recording, fading_db: float = 0.0) -> bool:
@@ -94,28 +96,63 @@ def has_agc_between_packets(recording: Recording, found: Survey | None) -> bool:
     Fast AGC leaves it lower just after a packet than just before the next. Slow AGC lowers it from the first
     gap under a strong beam to the last.
     """
+    spectra = recording.spectra
+    if recording.blocking.is_spectral:
+        # The survey may have taken the noise for the signal, since under AGC that follows the beam too.
+        line = around(int(np.nanmean(spectra, axis=0).argmax()), 2 * TONE_HALF_WIDTH, spectra.shape[1])
+        if _rises_in(_gaps_db(powers_in(spectra, line), powers_in(spectra, ~line))):
+            return True
     if found is None or not found.signal.bursts.gap_s:
         return False
-    signal = found.signal
-    powers = powers_in(recording.spectra, signal.band.bins)
-    noise = powers_in(recording.spectra, signal.quiet_bins) if signal.noise_floor else powers
-    noise_db = 10 * np.log10(np.maximum(noise, 1e-30))
-    within_gaps_db, over_turns_db = [], []
-    for turn in recording.trace(powers).dwells(found.delay_in(recording), 0, 0.95)[2::2]:
-        if np.isnan(powers[turn]).any():
-            continue
-        is_gap = powers[turn] < np.sqrt(np.prod(np.quantile(powers[turn], [0.1, 0.98]), dtype=float))
-        # The blocks beside a packet hold its edges.
-        gaps = [noise_db[turn][start + 1 : stop - 1] for start, stop in runs_of(is_gap) if stop - start > 3]
-        within_gaps_db += [gap[len(gap) // 2 :].mean() - gap[: len(gap) // 2].mean() for gap in gaps]
-        over_turns_db += [np.median(gaps[0]) - np.median(gaps[-1])] if len(gaps) > 1 else []
-    if len(within_gaps_db) < 4:
+    powers = powers_in(spectra, found.signal.band.bins)
+    noise = powers_in(spectra, found.signal.quiet_bins) if found.signal.noise_floor else powers
+    turns = recording.trace(powers).dwells(found.delay_in(recording), 0, 0.95)[2::2]
+    gaps_by_turn = [_gaps_db(powers[turn], noise[turn]) for turn in turns]
+    gaps = [gap for each in gaps_by_turn for gap in each]
+    falls_db = [np.median(each[0]) - np.median(each[-1]) for each in gaps_by_turn if len(each) > 1]
+    is_slow = len(falls_db) > 1 and min(falls_db) > max(_LEAST_DROOP_DB, 2 * _rise_db(gaps)[1])
+    return bool(is_slow) or _rises_in(gaps)
+
+
+def _gaps_db(powers: Reals, noise: Reals) -> list[Reals]:
+    """The noise in each gap between packets, less the blocks that hold their edges."""
+    if np.isnan(powers).all():
+        return []
+    low, high = np.nanquantile(powers, [0.1, 0.98]).astype(float)
+    if high < _PACKET_OVER_GAP * low:
+        return []
+    noise_db, runs = 10 * np.log10(np.maximum(noise, 1e-30)), runs_of(powers < np.sqrt(low * high))
+    return [noise_db[start + 1 : stop - 1] for start, stop in runs if stop - start > 3]
+
+
+def _rise_db(gaps_db: list[Reals]) -> tuple[float, float]:
+    """From the first half of a gap to the second: the median, and the deviation but for outliers."""
+    rises_db = np.array([gap[len(gap) // 2 :].mean() - gap[: len(gap) // 2].mean() for gap in gaps_db])
+    return float(np.median(rises_db)), 1.48 * float(np.median(abs(rises_db - np.median(rises_db))))
+
+
+def _rises_in(gaps_db: list[Reals]) -> bool:
+    if len(gaps_db) < _FEWEST_GAPS:
         return False
-    centre_db = np.median(within_gaps_db)
-    spread_db = 1.48 * np.median(abs(within_gaps_db - centre_db))  # the deviation, but for outliers
-    is_fast = centre_db > max(_LEAST_DROOP_DB / 2, _SIGNIFICANT * spread_db / np.sqrt(len(within_gaps_db)))
-    is_slow = len(over_turns_db) > 1 and min(over_turns_db) > max(_LEAST_DROOP_DB, 2 * spread_db)
-    return bool(is_fast or is_slow)
+    rise_db, spread_db = _rise_db(gaps_db)
+    return rise_db > max(_LEAST_DROOP_DB / 3, _SIGNIFICANT * spread_db / math.sqrt(len(gaps_db)))
+
+
+def strongest_dc_transient(recording: Recording) -> int | None:
+    """For any run of beams: the number of the one that began with the strongest pulse at 0 Hz, if any."""
+    at_dc, _, pulses = _dc_pulses(recording)
+    best = pulses[pulses.sum(axis=1).argmax()]
+    return int(best.argmax()) + 1 if best.max() > _TRANSIENT_OVER_REST * np.quantile(at_dc, 0.9) else None
+
+
+def _dc_pulses(recording: Recording) -> tuple[Reals, Integers, Reals]:
+    """The power at 0 Hz, and the step and the height of its peak for each (delay, change of beam)."""
+    count = recording.spectra.shape[1]
+    at_dc = np.nan_to_num(powers_in(recording.spectra, around(count // 2, TONE_HALF_WIDTH, count)))
+    moments = _sharpest_moments(recording, lambda steps: at_dc.take(steps, mode="clip"))
+    nearby = np.clip(moments[..., None] + np.arange(-2, 3), 0, len(at_dc) - 1)
+    moments = np.take_along_axis(nearby, at_dc[nearby].argmax(axis=-1)[..., None], -1)[..., 0]
+    return at_dc, moments, at_dc[moments]
 
 
 def has_dc_transients(recording: Recording) -> bool:
@@ -123,14 +160,11 @@ def has_dc_transients(recording: Recording) -> bool:
 
     A DC correction is a high-pass filter, so that is all that it leaves of a tone there.
     """
-    count = recording.spectra.shape[1]
-    at_dc = np.nan_to_num(powers_in(recording.spectra, around(count // 2, TONE_HALF_WIDTH, count)))
+    at_dc, moments, pulses = _dc_pulses(recording)
     total = np.nan_to_num(recording.spectra.sum(axis=1))
-    moments = _sharpest_moments(recording, lambda steps: at_dc.take(steps, mode="clip"))
-    pulses = np.maximum(*(at_dc.take(moments + late, mode="clip") for late in (0, 1)))
     delay = int(np.quantile(pulses, 0.25, axis=1).argmax())
     turns = recording.trace(at_dc).dwells(delay, 0.5, 0.8)
     rest = max(np.median([at_dc[turn].max() for turn in turns[side::2]]) for side in (0, 1))
     # Any sudden change spreads a little over the whole spectrum, so the pulse must be most of what is new.
-    is_at_dc = pulses[delay] > 0.5 * (total.take(moments[delay], mode="clip") - np.quantile(total, 0.1))
+    is_at_dc = pulses[delay] > 0.5 * (total[moments[delay]] - np.quantile(total, 0.1))
     return bool(np.mean(is_at_dc & (pulses[delay] > _TRANSIENT_OVER_REST * rest)) >= 0.75)

@@ -92,6 +92,12 @@ class CachingRig(StreamRig):
             self._unverified, self._is_set_up = None, False
             self.timekeeper.forget()
 
+    def look_for_fading(self, strong: Beams, *, has_moved: bool) -> None:
+        super().look_for_fading(strong, has_moved=has_moved)
+        if self.fading_db:  # the next run must be set up first, so that it can take the fading out
+            with suppress(OSError):
+                self._path.unlink()
+
     def agrees_with(self, cached_timing: Mapping[str, float]) -> bool:
         if (found := self.timekeeper.found) is None:
             return False

@@ -10,7 +10,13 @@ import numpy as np
 from nfhil.acquire.beamformer import Beamformer, Pair
 from nfhil.acquire.fading import WATCH_S, fading_db
 from nfhil.acquire.rig import agc_error
-from nfhil.acquire.stream.agc import has_agc_between_packets, has_agc_droop, has_dc_transients, may_have_agc
+from nfhil.acquire.stream.agc import (
+    has_agc_between_packets,
+    has_agc_droop,
+    has_dc_transients,
+    may_have_agc,
+    strongest_dc_transient,
+)
 from nfhil.acquire.stream.bands import powers_in, ranked_candidates, spectrum_parts
 from nfhil.acquire.stream.bursts import longest_period
 from nfhil.acquire.stream.survey import Survey, survey
@@ -152,6 +158,8 @@ class SignalFinder:
             max(best.delay * recording.step_s - recording.lead_s, 0) + _HORIZON_MARGIN_S + effort.dwell_s
         )
         yield Pair.of(beams, best.levels), horizon_s
+        if (changed := strongest_dc_transient(recording)) is not None:  # then the levels say nothing
+            yield Pair(beams[order[changed]], beams[order[changed - 1]]), effort.horizon_s
         other = next((fit for fit in fits if fit.levels.argmax() != best.levels.argmax()), best)
         if effort in (BY_INDEX, QUICK):
             yield (
@@ -170,12 +178,14 @@ def _require_off_dc(recording: Recording) -> None:
 
 
 def _scatter_db(recording: Recording, found: Survey) -> float:
-    """Between the turns of the strong beam."""
+    """Between the turns of the strong beam, less what noise explains."""
     trace = recording.trace(powers_in(recording.spectra, found.signal.band.bins))
     turns = trace.dwells(found.delay_in(recording), 0, 0.8)[::2]
     share = 0.98 if found.signal.bursts.gap_s else 0.5
     levels = np.maximum([np.quantile(trace.amplitudes[turn], share) for turn in turns], 1e-150)
-    return float(np.ptp(20 * np.log10(levels)))
+    steps = min(turn.stop - turn.start for turn in turns)
+    noise_db = 20 * np.log10(1 + found.signal.bursts.relative_spread / math.sqrt(steps))
+    return float(np.ptp(20 * np.log10(levels)) - 5 * noise_db)
 
 
 def _packet_levels(powers: Reals, steps: int) -> Reals:

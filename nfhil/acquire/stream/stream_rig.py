@@ -27,7 +27,7 @@ from nfhil.warning import RunWarning
 _REPEATS = 6
 _OVERDUE_S = 0.5
 _MAX_WIRE_OVERLAP_S = 0.003  # of a command's time on the wire, this much may overlap the window before
-_BURST_JITTER = 0.04  # of the pause between bursts, which alone can prove that a window ended in time
+_BURST_JITTER = 0.08  # of the pause between bursts, which alone can prove that a window ended in time
 _LEAST_HOLD_MARGIN_S, _MAX_HOLD_MARGIN_S, _MARGIN_DECAY = 0.0005, 0.1, 0.99
 
 

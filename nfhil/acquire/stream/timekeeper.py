@@ -10,7 +10,7 @@ from nfhil.acquire.stream.finder import SignalFinder
 from nfhil.acquire.stream.survey import Survey, Timing
 from nfhil.codebook.beams import Beams
 from nfhil.devices.interfaces import InvalidReading, Stream, StreamStatus
-from nfhil.devices.radio.clock import SLIP_PROOF_S, SMALLEST_SLIP_S
+from nfhil.devices.radio.clock import SLIP_PROOF_S, smallest_slip_s
 from nfhil.devices.radio.settings import ReceiverSettings
 from nfhil.errors import SignalError
 
@@ -46,7 +46,8 @@ class Timekeeper:
 
     def await_verdict(self, lateness_s: float) -> None:
         """Samples this late may come from a radio that has restarted. Wait until the stream shows if so."""
-        tolerated_s, slips = SMALLEST_SLIP_S + 3 * self.routine_slip_s, self._stream.status().slips
+        before = self._stream.status()
+        tolerated_s, slips = smallest_slip_s(before.burst_s) + 3 * self.routine_slip_s, before.slips
         deadline = time.perf_counter() + 1.5 * SLIP_PROOF_S
         while lateness_s > tolerated_s and time.perf_counter() < deadline:
             status = self._stream.status()

@@ -18,7 +18,7 @@ import numpy as np
 
 from nfhil.model.types import Reals
 
-SMALLEST_SLIP_S = 0.008  # a smaller rise may be jitter, so it only makes readings wait
+_SMALLEST_SLIP_S = 0.008
 SLIP_PROOF_S = 0.5  # how long the lag must stay up
 _CRYSTAL_DRIFT = 2e-4
 _BUCKET_S, _BUCKETS = 0.04, 160
@@ -28,6 +28,11 @@ _STEADY_FOR_S, _STEADY_WITHIN = 0.3, 0.03
 _RATE_PROOF_S, _FAST_RATE_PROOF_S = 1.6, 4.0
 _FEWEST_BUCKETS = 9
 _JITTER_IN_RATE = 0.005
+
+
+def smallest_slip_s(burst_s: float) -> float:
+    """A smaller rise may be jitter, so it only makes readings wait. A radio loses whole buffers."""
+    return max(_SMALLEST_SLIP_S, burst_s / 2)
 
 
 class _Arrival(NamedTuple):
@@ -40,7 +45,7 @@ class StreamClock:
         self.rate_hz = rate_hz
         self.slips, self.slipped_s = 0, 0.0
         self.slips_s: deque[float] = deque(maxlen=64)
-        self._last_arrival_s = 0.0
+        self._last_arrival_s, self._smallest_slip_s = 0.0, _SMALLEST_SLIP_S
         self.restart()
 
     def restart(self) -> None:
@@ -49,11 +54,12 @@ class StreamClock:
         self._levels: deque[_Arrival] = deque()  # lags above the anchor that have levelled off
         self._disproof_s = -math.inf  # a lag below this shows that the last slip was only a queue
 
-    def observe(self, lag_s: float, arrival_s: float) -> bool:
+    def observe(self, lag_s: float, arrival_s: float, burst_s: float = 0.0) -> bool:
         """Take one message. True if it shows that the anchor has been too high."""
+        self._smallest_slip_s = smallest_slip_s(burst_s)
         silence_s, self._last_arrival_s = arrival_s - self._last_arrival_s, arrival_s
         self.anchor_s = min(self.anchor_s + _CRYSTAL_DRIFT * silence_s, lag_s)
-        while self._levels and self._levels[-1].lag_s > lag_s + SMALLEST_SLIP_S / 2:
+        while self._levels and self._levels[-1].lag_s > lag_s + self._smallest_slip_s / 2:
             self._levels.pop()
         # A bucket ends between bursts, so that each holds the last and least-delayed message of one.
         if arrival_s < self._bucket_end_s or (silence_s < 5e-4 and arrival_s < self._bucket_end_s + 0.05):
@@ -71,12 +77,14 @@ class StreamClock:
         if len(self._buckets) >= 2:
             lower, higher = sorted((self._buckets[-2], self._buckets[-1]))
             rise_s = lower.lag_s - self.anchor_s
-            if rise_s > SMALLEST_SLIP_S and higher.lag_s - lower.lag_s < max(_LEVEL_WITHIN_S, rise_s / 50):
+            if rise_s > self._smallest_slip_s and higher.lag_s - lower.lag_s < max(
+                _LEVEL_WITHIN_S, rise_s / 50
+            ):
                 self._levels.append(lower)
         while self._levels and arrival_s - self._levels[0].arrival_s > SLIP_PROOF_S:
             level = self._levels.popleft()
             since = [bucket.lag_s for bucket in self._buckets if bucket.arrival_s >= level.arrival_s]
-            if (slip_s := min(lag_s, level.lag_s, *since) - self.anchor_s) > SMALLEST_SLIP_S:
+            if (slip_s := min(lag_s, level.lag_s, *since) - self.anchor_s) > self._smallest_slip_s:
                 self._disproof_s = self.anchor_s + slip_s / 2
                 self.anchor_s += slip_s
                 self.slips, self.slipped_s = self.slips + 1, self.slipped_s + slip_s

@@ -49,7 +49,7 @@ class History:
         self._bytes = 0
         self._forgotten_until_s = -math.inf
         self._silences_s: deque[float] = deque(maxlen=15)  # the longest in each recent stretch
-        self._stretch_end_s = 0.0
+        self._stretch_end_s = self._usual_burst_s = 0.0
         self._distrust_until_s = 0.0
 
     @property
@@ -118,6 +118,7 @@ class History:
         silence_s = packet.arrival_s - self.last_arrival_s
         if packet.arrival_s > self._stretch_end_s and math.isfinite(silence_s):
             self._stretch_end_s = packet.arrival_s + 0.15
+            self._usual_burst_s = self._burst_s  # too slow to work out for each message
             self._silences_s.append(silence_s)
         elif self._silences_s and silence_s > self._silences_s[-1]:
             self._silences_s[-1] = silence_s
@@ -166,7 +167,7 @@ class IndexedHistory(History):
             self._bytes = 0
             clock.restart()
             self.epoch += 1
-        self.epoch += clock.observe(lag_s, arrival_s)
+        self.epoch += clock.observe(lag_s, arrival_s, self._usual_burst_s)
         follows_on = block.offset == self._end and not block.overflowed
         end_s = end / clock.rate_hz + clock.anchor_s
         self._keep(_Packet(block.offset, block.items, arrival_s, end_s, follows_on, lag_s, clock.anchor_s))

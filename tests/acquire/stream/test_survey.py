@@ -1,5 +1,7 @@
 """Finding the part of a signal that follows the beam, and reading only that."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -152,7 +154,7 @@ def test_agc_shows_between_packets(time_constant_s, packets):
     assert has_agc_between_packets(recording, survey(recording, scene.settings, STATUS))
 
 
-@pytest.mark.parametrize("name", [name for name in SCENES if "packets" in name])
+@pytest.mark.parametrize("name", [name for name in SCENES if re.search("packets|neighbour|bursts", name)])
 def test_packets_alone_are_not_taken_for_agc(name):
     scene = Scene(*SCENES[name])
     recording = scene.switch(dwell_s=0.35, turns=5)
@@ -177,3 +179,8 @@ def test_a_tone_that_dc_correction_takes_out_shows(time_constant_s, dwell_s):
 )
 def test_nothing_else_is_taken_for_a_tone_at_dc(scene):
     assert not has_dc_transients(scene.switch())
+
+
+def test_agc_shows_between_packets_though_the_survey_has_failed():
+    scene = Scene(product(TONE, gate(0.003, 0.011)), radio=agc(0.03))
+    assert has_agc_between_packets(scene.switch(dwell_s=0.35, turns=5), None)

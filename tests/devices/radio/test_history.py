@@ -221,3 +221,11 @@ def test_jitter_does_not_make_a_small_rate_error_a_large_one():
             clock.observe(lag_s, taken_s + lag_s)
             assert not clock.rate_is_off_by(0.005)
         assert clock.measured_rate_hz == pytest.approx(1.004 * RATE, abs=0.0005 * RATE)
+
+
+def test_big_buffers_that_come_late_for_a_while_are_no_slip():
+    history = IndexedHistory(RATE)
+    for number in range(40):
+        late_s = 0.02 * (15 <= number < 30)
+        history.add(Block(number * RATE // 8, np.zeros((RATE // 8, 1))), (number + 1) / 8 + late_s)
+    assert (history.status().slips, history.status().epoch) == (0, 0)
