@@ -8,12 +8,15 @@ from nfhil.acquire.rig import Reading
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.job import JobSpec
 from nfhil.engine.search import Training
+from nfhil.inference.checks import Verdict
+from nfhil.inference.evidence import Readings
 from nfhil.inference.outcome import Outcome
 from nfhil.store.log import Log
 from nfhil.store.records import Record, pairs
 from nfhil.strategies.from_log import from_log
 from nfhil.strategies.protocol import Probes
 from nfhil.strategies.runner import drive
+from nfhil.warning import RunWarning
 
 
 def _unread(_: object) -> NoReturn:
@@ -36,3 +39,9 @@ class Fitting(Training):
                 "reading", fields | ({"weights": pairs(beam.weights[0])} if log.has_own_weights else {})
             )
         return drive(self._strategy, self._task, _unread, (Probes(log.beams, "log"), log.powers))[0]
+
+    def _miswiring(self, verdict: Verdict, readings: Readings, spread: float | None) -> RunWarning | None:
+        """A log is in element order, so no key of the bench would mend it."""
+        warning = super()._miswiring(verdict, readings, spread)
+        remedy = "Put the log's elements in nfhil's order, row by row from the top left, and fit it again."
+        return warning and RunWarning(warning.code, **warning.values | {"remedy": remedy})

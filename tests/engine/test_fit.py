@@ -100,6 +100,13 @@ def test_powers_that_are_not_those_of_the_beams_are_told(powers):
     assert result.warnings or Meter(spherical_wave(21, 0.4, 16)).gain(result.weights) > 0.7
 
 
+def test_columns_in_another_order_are_told_with_a_remedy_for_the_log():
+    by_chip = np.arange(16).reshape(4, 4)[:, [2, 3, 0, 1]].ravel()
+    result = nfhil.fit(write_bench(), codes=CODES[:, by_chip], powers=POWERS)
+    assert (result.warning_codes, result.estimate) == (["miswired"], None)
+    assert "Put the log's elements in nfhil's order" in result.warnings[0]
+
+
 def test_a_log_of_a_few_listed_beams_is_told(monkeypatch):
     bench = job_in_lab(monkeypatch, "search", array="listed beams").lab.bench
     result = nfhil.fit(bench, beams=[1, 2, 3, 4, 5, 6], powers=[1, 2, 9, 2, 1, 1])
