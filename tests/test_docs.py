@@ -18,6 +18,7 @@ from nfhil.bench.simulation_settings import FaultName
 from nfhil.cli import app
 from nfhil.devices.boards.language.profile import Profile
 from nfhil.devices.meters.profile import MeterProfile
+from nfhil.warning import UNCODED, WORDS
 from tests.support import ROOT, cli
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -76,6 +77,12 @@ def test_every_key_and_fault_is_in_the_manual():
     named = set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`\n]+)`", MANUAL))))
     keys = keys_of(BenchSettings) | keys_of(Profile) | keys_of(MeterProfile)
     assert sorted((keys | set(get_args(FaultName))) - named) == []
+
+
+def test_every_warning_has_its_cause_and_remedy_listed():
+    page = (ROOT / "docs" / "reference" / "warnings.md").read_text("utf-8")
+    listed = " ".join(re.findall(r"(?m)^\| (`.+?`) \| \S.+ \| \S.+ \|$", page))
+    assert sorted(re.findall(r"[\w-]+", listed)) == sorted(WORDS.keys() - {UNCODED})
 
 
 def test_every_public_name_is_in_the_reference():
