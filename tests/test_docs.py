@@ -44,10 +44,11 @@ def test_a_page_runs_from_top_to_bottom(page, monkeypatch):
         elif kind == "python":
             exec(body, {})
         else:
-            for program, *arguments in map(shlex.split, body.splitlines()):
+            for line in body.splitlines():
+                program, *arguments = shlex.split(line, comments=True)
                 if program == "nfhil":
                     done = cli(*arguments)
-                    assert done.exit_code == 0, done.stderr
+                    assert done.exit_code == line.endswith("# fails"), done.stderr
                 else:
                     subprocess.run([sys.executable, "-m", program, *arguments], check=True)
 
