@@ -75,7 +75,7 @@ class MeterRig(BoardRig):
         found = self._briefly() if self._is_slow else None
         self.pair, strong_readings, amplitudes = found or self._thoroughly(beams, first)
         if self.pair is not None:
-            self._require_linear(self.pair.strong, amplitudes)
+            self._require_linear(self.pair, amplitudes)
         self._judge_phase(strong_readings)
         self.hears_signal = self.pair is not None
         self._note("signal", {"words": _FOUND if self.pair else _NOT_FOUND})
@@ -130,7 +130,7 @@ class MeterRig(BoardRig):
         if self._is_slow:
             self._note("notice", {"words": f"{what} for about {_duration(readings * self._quickest_s)}."})
 
-    def _require_linear(self, strong: Beams, amplitudes: Reals) -> None:
+    def _require_linear(self, pair: Pair, amplitudes: Reals) -> None:
         """Little contrast may be due to a direct path or to noise, or else to a wrong unit."""
         array = self._beamformer.array
         contrast_db = decibels(amplitudes.max() ** 2) - decibels(amplitudes.min() ** 2)
@@ -147,8 +147,10 @@ class MeterRig(BoardRig):
             self._tell_time("The beams read nearly alike, so the meter's unit is tested", len(beams))
             return _amplitudes(self._extra_readings(beams)) ** 2
 
+        # If the readings fall as the power rises, it is the weak beam that stands clear of the noise.
+        slope = wrong_slope(array, pair.strong, read) or wrong_slope(array, pair.weak, read)
         # With good contrast only the sign matters: a detector's floor bends its slope, and does no harm.
-        if (slope := wrong_slope(array, strong, read)) is not None and (is_small or slope < 0):
+        if slope is not None and (is_small or slope < 0):
             raise _wrong_unit(slope, contrast_db if is_small else None)
 
     def _has_retuned(self, array: FrontEnd) -> bool:
