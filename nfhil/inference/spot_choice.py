@@ -7,7 +7,7 @@ import numpy as np
 from nfhil.inference.wiring_fit import swap_chances
 from nfhil.model.geometry import Geometry, Position
 from nfhil.model.grid import Region
-from nfhil.model.types import Complexes, Reals
+from nfhil.model.types import Complexes
 
 _CANDIDATES, _SWEEPS, _ELEMENTS_COMPARED = 48, 3, 32
 _PHASE_VARIANCE = 0.15  # in rad^2; far more than a good measurement has, to leave room for misplaced spots
@@ -15,6 +15,7 @@ _MARGIN = 0.15  # of the region, at each side: the elements are weak there, and 
 _RANGE_RATIO = 2.5  # of the farthest spot to the nearest. Only a change of range tells a sign from a reversal
 _ENOUGH = 0.01  # the chance that an element is taken for another
 _MOST_SPOTS = 8
+_VARIANCES_IN_REACH = (0.04, 0.03, 0.022, 0.016)
 
 
 def choose_spots(geometry: Geometry, reach: Region) -> list[Position]:
@@ -30,6 +31,15 @@ def choose_spots(geometry: Geometry, reach: Region) -> list[Position]:
         if confusion < _ENOUGH:
             break
     return spots
+
+
+def needed_variance(geometry: Geometry, spots: Sequence[Position]) -> float:
+    """The phase variance in rad^2 at which these spots tell the elements apart, if that is within reach."""
+    confusions = (_confusion(_waves(geometry, spots), variance) for variance in _VARIANCES_IN_REACH)
+    enough = (
+        variance for variance, each in zip(_VARIANCES_IN_REACH, confusions, strict=True) if each < _ENOUGH
+    )
+    return next(enough, _VARIANCES_IN_REACH[0])
 
 
 def another_spot(geometry: Geometry, reach: Region, spots: Sequence[Position]) -> Position:
@@ -49,15 +59,19 @@ def _candidates(reach: Region, range_m: float, rng: np.random.Generator) -> list
 def _best_beside(
     geometry: Geometry, spots: Sequence[Position], candidates: list[Position]
 ) -> tuple[Position, float]:
-    def waves(places: Sequence[Position]) -> Complexes:
-        return np.exp(1j * np.angle(geometry.response(np.array([place.point for place in places]))))
+    fixed = _waves(geometry, spots)
+    confusions = [
+        _confusion(np.vstack([fixed, wave]), _PHASE_VARIANCE) for wave in _waves(geometry, candidates)
+    ]
+    return candidates[np.argmin(confusions)], min(confusions)
 
-    among = np.unique(np.linspace(0, geometry.elements - 1, _ELEMENTS_COMPARED).astype(int))
-    fixed, shares = waves(spots), np.full(len(spots) + 1, 1 / (len(spots) + 1), np.float32)
-    confusions: Reals = np.array(
-        [
-            swap_chances(np.vstack([fixed, wave]), shares, _PHASE_VARIANCE, among).sum()
-            for wave in waves(candidates)
-        ]
-    )
-    return candidates[confusions.argmin()], float(confusions.min()) / len(among)
+
+def _waves(geometry: Geometry, spots: Sequence[Position]) -> Complexes:
+    return np.exp(1j * np.angle(geometry.response(np.array([spot.point for spot in spots]))))
+
+
+def _confusion(waves: Complexes, variance: float) -> float:
+    """The chance that an element is taken for another."""
+    among = np.unique(np.linspace(0, waves.shape[1] - 1, _ELEMENTS_COMPARED).astype(int))
+    shares = np.full(len(waves), 1 / len(waves), np.float32)
+    return float(swap_chances(waves, shares, variance, among).sum()) / len(among)

@@ -12,6 +12,7 @@ from nfhil.inference.array_findings import Findings, denoised
 from nfhil.inference.evidence import Batch
 from nfhil.inference.outcome import Estimate, Outcome
 from nfhil.inference.response_fit import ResponseFit, fit_response
+from nfhil.inference.spot_choice import needed_variance
 from nfhil.inference.wiring_fit import WiringFit
 from nfhil.model.element_errors import describe_errors, error_warnings
 from nfhil.model.geometry import Position
@@ -43,6 +44,8 @@ def calibrate(task: Task, spots: Sequence[Position], stated: Wiring, reach: Regi
     budget = task.budget and max((task.budget - kept) // len(spots), 1)
     for spot in spots:
         reader = SpotReader(task, spot, budget, _taken_at(spot, spots, earlier), among=len(spots))
+        if len(spots) > 1:
+            reader.wanted_variance = needed_variance(array.geometry, spots)
         if measured:  # its flaws are a good start
             reader.fit = measured[-1].fit
         measured.append((yield from measure_channel(reader)))

@@ -29,7 +29,7 @@ def channel_from_fields(reader: SpotReader) -> Measuring:
     if spare > first and explained_share([held_back], reader.fit) < _GOOD_ENOUGH:
         yield from reader.learn(_orthogonal(reader, spare - first), "orthogonal patterns")
         held_back = _solve(reader, held_back)
-    while reader.wants_more(_MOST_PER_ELEMENT * elements):
+    while reader.is_one_of_several and reader.wants_more(_MOST_PER_ELEMENT * elements):
         yield from reader.learn(_orthogonal(reader, elements), "orthogonal patterns")
         held_back = _solve(reader, held_back)
     if strong:  # these show any compression

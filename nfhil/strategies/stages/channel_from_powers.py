@@ -19,7 +19,9 @@ from nfhil.strategies.protocol import Probes
 from nfhil.strategies.stages.measured_channel import Measuring, SpotReader
 
 _FOCUS_READINGS = 2
-_FEWEST_PER_ELEMENT, _USUAL_PER_ELEMENT, _MOST_PER_ELEMENT = 4, 8, 32
+_FEWEST_PER_ELEMENT, _USUAL_PER_ELEMENT = 4, 8
+_MOST_PER_ELEMENT = (12, 48)  # at a lone spot, and at one of several
+_MOST_RANDOM = 128  # patterns, where they only set a level or test a fit
 _FALSE_ALARM_RATE = 1e-3  # of taking a lucky pattern for a beam
 _FEWEST_TO_TRAIN = 100  # elements; the beam of fewer hardly stands out, and their patterns have gain enough
 _ROUNDS = 4
@@ -31,7 +33,7 @@ def channel_from_powers(reader: SpotReader) -> Measuring:
         max(_USUAL_PER_ELEMENT * elements, 32), max(_FEWEST_PER_ELEMENT * elements, 18)
     )
     is_tight = budget < 6 * elements
-    checks = max(8, budget // (20 if is_tight else 12))
+    checks = min(max(8, budget // (20 if is_tight else 12)), _MOST_RANDOM)
     learning = budget - checks - _FOCUS_READINGS
 
     is_trained = elements >= _FEWEST_TO_TRAIN and (yield from _train(reader))
@@ -39,13 +41,16 @@ def channel_from_powers(reader: SpotReader) -> Measuring:
         count = min(max(3 * elements, learning // 2), learning) - len(reader.patterns.values)
         yield from reader.learn(reader.random_patterns(count), "random patterns")
         reader.fit = _fresh_fit(reader)
-    for batch in np.array_split(np.arange(learning - len(reader.patterns.values)), _ROUNDS):
+    rounds = 1 if is_trained else _ROUNDS  # a fit to a part of the readings would be worse than that beam
+    for batch in np.array_split(np.arange(learning - len(reader.patterns.values)), rounds):
         if len(batch):
             yield from reader.learn(_disturbed(reader, len(batch)), "near the beam")
-            reader.refit()
+            reader.refit(seeks_states=False)
             if is_tight and not is_trained:  # a fit to so few patterns may sit in a local minimum
                 reader.fit = min(reader.fit, _fresh_fit(reader), key=lambda fit: fit.misfit)
-    while reader.wants_more(_MOST_PER_ELEMENT * elements):
+    reader.refit()
+    most = _MOST_PER_ELEMENT[reader.is_one_of_several] * elements
+    while reader.wants_more(most):
         yield from reader.learn(_disturbed(reader, len(reader.patterns.values) // 3), "near the beam")
         reader.refit()
     held_back = yield from reader.read(reader.random_patterns(checks), "check")
@@ -59,7 +64,9 @@ def _train(reader: SpotReader) -> Generator[Probes, Any, bool]:
     rows = geometry.response(
         np.clip(reader.spot.point + np.array([*itertools.product(*steps, [0])]), -1, np.inf)
     )
-    yield from reader.learn(reader.random_patterns(geometry.elements // 4), "random patterns")
+    yield from reader.learn(
+        reader.random_patterns(min(geometry.elements // 4, _MOST_RANDOM)), "random patterns"
+    )
     scattered = float(np.mean(reader.patterns.values**2))
     # A quarter turn apart, so that a direct path cannot hide the beam.
     yield from reader.learn(reader.beams(np.vstack([rows.conj(), 1j * rows.conj()])), "training")
@@ -79,7 +86,7 @@ def _fresh_fit(reader: SpotReader) -> ResponseFit:
         weights.shape[1],
     )
     start = replace(reader.fit, channels=found[None, :elements], directs=found[elements:].sum(keepdims=True))
-    return fit_response([reader.patterns], start, reader.freedom)
+    return fit_response([reader.patterns], start, reader.freedom._replace(states=0))
 
 
 def _disturbed(reader: SpotReader, count: int) -> Beams:

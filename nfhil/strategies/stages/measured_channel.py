@@ -20,7 +20,7 @@ from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Task
 
 _REMEDY = "No calibration was saved. Keep the room still, and raise the signal, the window or --budget."
-_SHARP_PHASES = 0.04  # a variance in rad^2, with which five spots tell 64 elements apart
+_FAIR_PHASES = 0.1  # a variance in rad^2, which costs a beam 0.4 dB
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class SpotReader:
             np.zeros((0, elements), complex), np.zeros((0, elements), np.uint16), np.zeros(0)
         )
         self.fit = ResponseFit(np.zeros((1, elements), complex), np.zeros(1, complex))
-        self.mirrors_phase = False
+        self.mirrors_phase, self.wanted_variance = False, _FAIR_PHASES
         self._earlier = self.patterns
         if earlier is not None:
             self._earlier = Patterns(earlier.beams.weights, earlier.beams.codes[:, 0], earlier.values)
@@ -98,7 +98,7 @@ class SpotReader:
             self._earlier.part(slice(len(beams), None)),
         )
         if len(rest := beams[len(found.values) :]):
-            places = [self.spot] * len(rest) if self._among > 1 else None
+            places = [self.spot] * len(rest) if self.is_one_of_several else None
             planned = self.planned and self.planned * self._among
             probes = Probes(rest, stage, None, planned, self.task.is_coherent, places=places)
             found = found.joined(
@@ -146,24 +146,32 @@ class SpotReader:
 
     # Fitting
 
-    def refit(self) -> None:
-        self.fit = fit_response([self.patterns], self.fit, self.freedom)
+    def refit(self, *, seeks_states: bool = True) -> None:
+        """The states take longest to fit, so an interim fit may keep to those that have been found."""
+        has_states = seeks_states or self.fit.state_errors is not None
+        self.fit = fit_response(
+            [self.patterns], self.fit, self.freedom._replace(states=self.freedom.states * has_states)
+        )
 
     def variances(self) -> tuple[Reals, Reals]:
         return channel_variances(self.patterns, self.fit, self.freedom.is_surface or self.task.is_coherent)
 
     def wants_more(self, most: int) -> bool:
-        """The wiring rests on every spot, so with no budget a weak one of several gets more readings."""
-        if self._among == 1 or self.budget is not None or len(self.patterns.values) >= most:
+        """With no budget, a weak spot gets more readings."""
+        if self.budget is not None or len(self.patterns.values) >= most:
             return False
-        return phase_variance(self.fit.channels[0], self.variances()) > _SHARP_PHASES
+        return phase_variance(self.fit.channels[0], self.variances()) > self.wanted_variance
+
+    @property
+    def is_one_of_several(self) -> bool:
+        return self._among > 1
 
     def concluded(self, held_back: Patterns, focus_readings: int) -> Measuring:
         """The fit must predict the patterns that it has not seen, and the power of its own beam."""
         unseen, patterns = explained_share([held_back], self.fit), self.patterns
         surprise = _surprise(held_back, patterns, self.fit)
         self.patterns = patterns.joined(held_back)
-        self.refit()
+        self.refit(seeks_states=False)
         fit, variances = self.fit, self.variances()
         channel, direct = fit.channels[0], complex(fit.directs[0])
         beam = self.on_the_board(with_states(self.array, fit).match(channel, direct))
