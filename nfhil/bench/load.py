@@ -318,6 +318,7 @@ def _with_driver(device: dict[str, Any], name: str) -> dict[str, Any]:
 def build_bench(content: dict[str, Any], name: str, folder: Path) -> Bench:
     settings = validate(BenchSettings, content, f"The bench '{name}'")
     tiles = tuple(_tile_bench(settings, number, folder) for number in range(len(settings.tiles)))
+    settings.array.channels(*settings.array.shape)  # so that a wrong order is refused at once
     profile = _profile_of(settings, folder)
     if tiles:  # the whole array counts its states as the first board does
         profile = profile.model_copy(update={"phase": PhaseSettings(sign=tiles[0].profile.phase.sign)})

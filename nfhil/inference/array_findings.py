@@ -17,8 +17,9 @@ from nfhil.warning import RunWarning
 
 _IN_A_NULL = 0.05  # a modelled element this weak at a spot says little of its error
 _NOTABLE_DB = 1.0
-_LIKELY_SWAP = 0.05
-_MOST_MISPLACED = 0.04  # of the elements: that costs a beam 0.4 dB
+_LEAST_EXPLAINED = 0.3  # of the channels' power; the luckiest wiring explains 0.2 of random ones
+_LIKELY_SWAP = 0.1  # the chance of any
+_MOST_MISPLACED = 0.03  # of the elements: that costs a beam 0.3 dB
 _RIVALS = 12
 _NOT_SAVED = "No calibration was saved."
 
@@ -42,7 +43,7 @@ class Findings:
         self.fit, self._region, self._reach = fit, region, reach
         best = fit.explanations[0]
         stated = next(each for each in fit.explanations if each.wiring == fit.stated)
-        self.is_explained = best.cost < fit.chance_cost - CLEARLY
+        self.is_explained = best.cost < fit.chance_cost - CLEARLY and best.explained > _LEAST_EXPLAINED
         # A reflection misleads in an orderly way, which the odds do not allow for. It leaves a poor fit.
         is_better = best.cost < stated.cost - CLEARLY and (
             best.variance < 0.6 * stated.variance or best.variance < 2 * fit.noise
@@ -96,9 +97,10 @@ class Findings:
         confusions, warnings = self.fit.confusions(self.chosen), []
         pair = sorted(map(int, np.unravel_index(confusions.argmax(), confusions.shape)))
         is_unsure = confusions.sum(axis=1).mean() > _MOST_MISPLACED
-        if not self.is_explained or (is_unsure and not self.chosen.wiring.is_common(self.fit.stated)):
+        is_uncommon = not self.chosen.wiring.is_common(self.fit.stated)
+        if not self.is_explained or (is_uncommon and is_unsure):
             raise self._refusal()
-        if confusions.max() > _LIKELY_SWAP:
+        if confusions.sum() / 2 > _LIKELY_SWAP and (is_uncommon or confusions.max() > _LIKELY_SWAP):
             warnings.append(
                 RunWarning(
                     "elements-alike", first=pair[0], second=pair[1], spot=as_option(self._another_spot())

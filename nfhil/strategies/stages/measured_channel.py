@@ -20,6 +20,7 @@ from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Task
 
 _REMEDY = "No calibration was saved. Keep the room still, and raise the signal, the window or --budget."
+_MOST_FOCUS_ERROR_DB = 1.5
 _FAIR_PHASES = 0.1  # a variance in rad^2, which costs a beam 0.4 dB
 
 
@@ -172,16 +173,29 @@ class SpotReader:
         surprise = _surprise(held_back, patterns, self.fit)
         self.patterns = patterns.joined(held_back)
         self.refit(seeks_states=False)
+        beam, at_peak, focus_db = yield from self._read_own_beam(focus_readings)
+        if abs(focus_db) > _MOST_FOCUS_ERROR_DB and self.budget is None:
+            # With poor states, no pattern so far may have come near the peak, where compression shows.
+            shares = np.linspace(1, 0.5, max(self.array.elements // 2, 16))
+            more = yield from self.read(self.beams(self.partly_focused(shares)), "near the beam")
+            patterns, self.patterns = patterns.joined(more), self.patterns.joined(more)
+            self.refit()
+            beam, at_peak, focus_db = yield from self._read_own_beam(focus_readings)
         fit, variances = self.fit, self.variances()
-        channel, direct = fit.channels[0], complex(fit.directs[0])
-        beam = self.on_the_board(with_states(self.array, fit).match(channel, direct))
-        at_peak = yield from self.read(beam[[0] * focus_readings], "check")
-        peak, variance = float(abs(at_peak.values).mean()) + 1e-150, phase_variance(channel, variances)
+        nmse = 2 * phase_variance(fit.channels[0], variances)
+        check = _passed_check(len(held_back.values), unseen, surprise, nmse, focus_db)
+        power = float(abs(at_peak.values).mean()) ** 2
+        return MeasuredChannel(fit, beam, power, check, variances, patterns, held_back, at_peak)
+
+    def _read_own_beam(self, readings: int) -> Generator[Probes, Any, tuple[Beams, Patterns, float]]:
+        """The fit's best beam, its readings, and how many decibels they lie above the fit's."""
+        fit, channel = self.fit, self.fit.channels[0]
+        beam = self.on_the_board(with_states(self.array, fit).match(channel, complex(fit.directs[0])))
+        at_peak = yield from self.read(beam[[0] * readings], "check")
         # Noise in a fit adds to the power that it promises, and takes from that which its beam has.
-        likely = replace(fit, channels=fit.channels * math.exp(-min(variance, 0.5)))
-        focus_db = 20 * math.log10(peak / (float(abs(likely.predicted(at_peak)).mean()) + 1e-150))
-        check = _passed_check(len(held_back.values), unseen, surprise, 2 * variance, focus_db)
-        return MeasuredChannel(fit, beam, peak**2, check, variances, patterns, held_back, at_peak)
+        likely = replace(fit, channels=fit.channels * math.exp(-min(phase_variance(channel, self.variances()), 0.5)))
+        read, promised = (float(abs(each).mean()) + 1e-150 for each in (at_peak.values, likely.predicted(at_peak)))
+        return beam, at_peak, 20 * math.log10(read / promised)
 
 
 def random_patterns(task: Task, count: int) -> Beams:
@@ -241,7 +255,7 @@ def _passed_check(
             f"{fresh_readings} fresh readings, and leaves {min(nmse, 1):.0%} of the channel uncertain.",
             _REMEDY,
         )
-    if abs(focus_error_db) > 1.5:
+    if abs(focus_error_db) > _MOST_FOCUS_ERROR_DB:
         raise SignalError(
             f"The calibration failed: its beam read {focus_error_db:+.1f} dB from the fit's.", _REMEDY
         )

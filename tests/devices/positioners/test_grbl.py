@@ -236,3 +236,19 @@ def test_it_waits_while_fluidnc_joins_its_network(boot_s, meanwhile, monkeypatch
 
     monkeypatch.setattr(grbl, "time", SimpleNamespace(perf_counter=lambda: now_s[0]))
     assert grbl.Grbl(PositionerSettings(**TABLE), Booting([]), LinkSettings()).identify() == "GRBL"
+
+
+def test_an_elevation_axis_has_its_own_sign_zero_and_scale():
+    axes = {
+        "elevation_axis": "Z",
+        "elevation_sign": -1,
+        "elevation_at_zero_deg": 30,
+        "elevation_units_per_deg": 2,
+    }
+    settings = PositionerSettings(
+        profile="grbl", port="p", angle_deg=[-60, 60], elevation_deg=[-20, 20], **axes
+    )
+    assert settings.axes_at(Position(10, 2, 5)) == {"X": 10, "Z": 50}
+    assert settings.place_at({"X": 10, "Z": 50}, 2) == Position(10, 2, 5)
+    with pytest.raises(InputError, match=r"beyond positioner\.elevation_deg"):
+        settings.require_reachable(Position(0, 2, 25))
