@@ -43,12 +43,16 @@ class Findings:
         self.fit, self._region, self._reach = fit, region, reach
         best = fit.explanations[0]
         stated = next(each for each in fit.explanations if each.wiring == fit.stated)
-        self.is_explained = best.cost < fit.chance_cost - CLEARLY and best.explained > _LEAST_EXPLAINED
+
+        def explains(found: Explanation) -> bool:
+            return found.cost < fit.chance_cost - CLEARLY and found.explained > _LEAST_EXPLAINED
+
         # A reflection misleads in an orderly way, which the odds do not allow for. It leaves a poor fit.
         is_better = best.cost < stated.cost - CLEARLY and (
             best.variance < 0.6 * stated.variance or best.variance < 2 * fit.noise
         )
-        self.chosen = best if self.is_explained and is_better else stated
+        self.chosen = best if explains(best) and is_better else stated
+        self.is_explained = explains(self.chosen)
 
     @property
     def errors(self) -> ElementErrors:

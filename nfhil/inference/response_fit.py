@@ -102,12 +102,14 @@ def fit_response(spots: Sequence[Patterns], start: ResponseFit, freedom: Freedom
     def solved(start: ResponseFit, basis: Reals | None, steps: int = _STEPS) -> ResponseFit:
         return _Problem(spots, start, basis, freedom).solve(steps)
 
-    best, best_basis = solved(replace(start, state_errors=None, compression=None), None), None
-    strongest = max(float(abs(each.values).max()) for each in spots) or 1.0
-    warm = start if start.compression else replace(best, compression=Compression(1.2 * strongest, 1.5))
-    trial = solved(replace(warm, state_errors=None), None, _TRIAL_STEPS)
-    if _is_significant(trial, best, equations):
-        best = solved(trial, None)
+    def with_compression(best: ResponseFit, basis: Reals | None) -> ResponseFit:
+        strongest = max(float(abs(each.values).max()) for each in spots) or 1.0
+        warm = start if start.compression else replace(best, compression=Compression(1.2 * strongest, 1.5))
+        trial = solved(replace(warm, state_errors=best.state_errors), basis, _TRIAL_STEPS)
+        return solved(trial, basis) if _is_significant(trial, best, equations) else best
+
+    best_basis = None
+    best = with_compression(solved(replace(start, state_errors=None, compression=None), None), None)
     for basis in _state_bases(freedom.states, equations - best.unknowns):
         known = [each for each in (best.state_errors, start.state_errors) if each is not None]
         trial = solved(
@@ -122,6 +124,8 @@ def fit_response(spots: Sequence[Patterns], start: ResponseFit, freedom: Freedom
         assert trial.state_errors is not None
         if _is_significant(trial, best, equations) and trial.state_errors.std() > _LEAST_STATE_ERROR:
             best, best_basis = trial, basis
+    if best_basis is not None and best.compression is None:  # the states' errors may have hidden it
+        best = with_compression(best, best_basis)
     return best if best.compression_db(spots) > _LEAST_COMPRESSION_DB else replace(best, compression=None)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.inference.evidence import Readings
+from nfhil.inference.path_fit import independent_shares
 from nfhil.model.geometry import Position
 from nfhil.model.grid import Region, lattice, shape_of
 from nfhil.model.types import Complexes, Reals
@@ -65,7 +66,8 @@ class Contest:
     def __init__(self, belief: Belief, weights: Complexes, amplitudes: Reals) -> None:
         self.belief, self._weights = belief, weights.T.astype(np.complex64)
         self._amplitudes = (amplitudes / (np.sqrt(np.mean(amplitudes**2)) or 1)).astype(np.float32)
-        self._freedom = max(len(amplitudes) - 4, 1)
+        # Similar probes share their errors, so they count as fewer.
+        self._freedom = max(float(independent_shares(weights).sum()) - 4, len(amplitudes) / 3)
 
     def costs(self, wirings: list[Wiring], points: Reals) -> Reals:
         """Shape (wirings, points)."""

@@ -193,8 +193,12 @@ class SpotReader:
         beam = self.on_the_board(with_states(self.array, fit).match(channel, complex(fit.directs[0])))
         at_peak = yield from self.read(beam[[0] * readings], "check")
         # Noise in a fit adds to the power that it promises, and takes from that which its beam has.
-        likely = replace(fit, channels=fit.channels * math.exp(-min(phase_variance(channel, self.variances()), 0.5)))
-        read, promised = (float(abs(each).mean()) + 1e-150 for each in (at_peak.values, likely.predicted(at_peak)))
+        likely = replace(
+            fit, channels=fit.channels * math.exp(-min(phase_variance(channel, self.variances()), 0.5))
+        )
+        read, promised = (
+            float(abs(each).mean()) + 1e-150 for each in (at_peak.values, likely.predicted(at_peak))
+        )
         return beam, at_peak, 20 * math.log10(read / promised)
 
 
