@@ -8,6 +8,7 @@ from nfhil.bench.places import Place, position_of
 from nfhil.checkup.bench import check_bench
 from nfhil.codebook.stored import require_elements
 from nfhil.engine.equipment import Equipment
+from nfhil.engine.job import Observer
 from nfhil.engine.opening import reachable
 
 
@@ -17,6 +18,7 @@ def check(
     at: Place | None = None,
     calibration: PathLike | None = None,
     simulate: bool = False,
+    progress: Observer | None = None,
     board: BoardChoice = None,
     meter: MeterChoice = None,
     positioner: PositionerChoice = None,
@@ -30,6 +32,7 @@ def check(
         calibration: A file from `calibrate`, in place of the bench's. With `at` at another place than its
             own, this confirms the wiring of a calibration at one spot.
         simulate: Use the virtual bench. Nothing real is then opened or called.
+        progress: Called before a step that will take long, with an object whose `stage` says how long.
         board: Your own `Board` in place of the bench's: an object, its class, an installed driver's name,
             or "module:Name". For tiles, a list with one for each.
         meter: Your own `Meter` in place of the bench's radio or meter, given in the same ways.
@@ -64,6 +67,6 @@ def check(
         loaded.settings.positioner.require_reachable(place)
     equipment = with_simulation(own, loaded, simulate, at=place)
     with reachable(loaded, equipment, needs_wire=True) as devices:
-        findings = check_bench(devices, equipment, place)
+        findings = check_bench(devices, equipment, place, progress)
     passed = all(finding.status != "failed" for finding in findings)
     return {"ok": passed, "checks": [dict(vars(finding)) for finding in findings]}

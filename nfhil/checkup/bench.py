@@ -11,12 +11,15 @@ from nfhil.checkup.findings import Finding, Findings
 from nfhil.devices.positioners.driver import PositionerDriver, in_words
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.interrupts import interruptible, made_safe_on_error, undisturbed
+from nfhil.engine.job import Observer, Progress
 from nfhil.engine.ledger import Ledger
 from nfhil.engine.opening import open_beamformer, open_meter, open_positioner, open_receiver, stream_rig
 from nfhil.model.geometry import Position
 
 
-def check_bench(bench: Bench, equipment: Equipment, place: Position | None = None) -> list[Finding]:
+def check_bench(
+    bench: Bench, equipment: Equipment, place: Position | None = None, progress: Observer | None = None
+) -> list[Finding]:
     """With the receiver's `place`, the wiring is tried too."""
     meter_settings = bench.settings.meter
     has_positioner = bench.settings.positioner is not None
@@ -25,6 +28,8 @@ def check_bench(bench: Bench, equipment: Equipment, place: Position | None = Non
         (*board.STEPS, *reader.STEPS, *loop.STEPS, *positioner_step, *[wiring.STEP] * bool(place), "parking"),
         Ledger(bench.array),
     )
+    if progress is not None:
+        findings.ledger.tell = lambda words: progress(Progress(words, 0, None, None))
     with interruptible(), ExitStack() as opened:
         receiver = None if meter_settings else opened.enter_context(open_receiver(bench))
         opened_s = time.perf_counter()

@@ -47,6 +47,7 @@ def check(
             at=at,
             calibration=calibration,
             simulate=simulate,
+            progress=lambda now: say(now.stage),
             board=board,
             meter=meter,
             positioner=positioner,

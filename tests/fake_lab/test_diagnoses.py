@@ -76,6 +76,13 @@ def test_a_slow_meter_is_told_of_at_once_and_spared(monkeypatch):
     assert lab.loss_db(result.weights) < 1
 
 
+def test_check_says_how_long_a_slow_meter_will_take(monkeypatch):
+    lab, heard = Lab(monkeypatch), []
+    meter = SimpleNamespace(read_power=slowly(lab, PowerMeter(lab).read_power))
+    assert nfhil.check(lab.bench, board=lab.devices["board"], meter=meter, progress=heard.append)["ok"]
+    assert "takes 6.0 s" in heard[0].stage
+
+
 def test_a_slow_meter_that_is_stale_is_still_refused_before_the_search(monkeypatch):
     lab, held, counts = Lab(monkeypatch), [1.0], []
 
