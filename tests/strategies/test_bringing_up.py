@@ -131,7 +131,7 @@ def test_lossy_states_and_compression_are_learned_together():
     assert found == pytest.approx(LOSSY, abs=0.08)
     assert (result.warning_codes, result.details["channel_of_element"]) == (["compression"], None)
     assert (result.details["compression_db"], array.worst_loss_db() < 0.2) == (
-        pytest.approx(3.0, abs=1),
+        pytest.approx(2.9, abs=1),  # 10 log(1 + power), for the best beam at 0.2 m
         True,
     )
 
