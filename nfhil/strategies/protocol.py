@@ -76,7 +76,10 @@ class Task:
         """
         if isinstance(self.array, StoredBeams):
             return self.array.focus(position.point).weights[0]
-        return self.array.response(position.point).conj() / math.sqrt(self.array.elements)
+        matched = self.array.response(position.point).conj()
+        if self.array.gain_steps is not None:  # to turn a weak element down would only lose power
+            matched = np.exp(1j * np.angle(matched))
+        return matched / math.sqrt(self.array.elements)
 
 
 @dataclass(frozen=True)
