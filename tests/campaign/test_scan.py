@@ -10,6 +10,7 @@ import nfhil
 from nfhil.campaign.route import values_of
 from nfhil.sim.emulator import serve
 from tests.campaign.turntable import Turntable, bench
+from tests.fake_lab.lab import Clock
 from tests.support import RADIO, Meter, cli, small_bench, spherical_wave, write_bench
 
 GRBL = {"profile": "grbl", "port": "COM4", "angle_deg": [-60, 60]}
@@ -79,7 +80,8 @@ def test_a_place_beyond_the_limits_moves_nothing():
     assert (lab.log, Path("runs").exists()) == ([], False)
 
 
-def test_ctrl_c_holds_then_parks_and_resuming_takes_no_place_again():
+def test_ctrl_c_holds_then_parks_and_resuming_takes_no_place_again(monkeypatch):
+    Clock(monkeypatch)  # a level that has moved is watched for fading
     lab = Turntable(fail_at_move=4)
     with pytest.raises(KeyboardInterrupt):
         nfhil.scan(bench(), at=(0, 1), angle_deg="0:6:1", out="run", **lab.devices)
@@ -96,7 +98,9 @@ def test_ctrl_c_holds_then_parks_and_resuming_takes_no_place_again():
     assert len(nfhil.load_run("run").powers) == 7 * 4
 
 
-def test_drift_is_shown():
+def test_drift_is_shown(monkeypatch):
+    Clock(monkeypatch)  # a level that has moved is watched for fading
+
     class Warming(Turntable):
         def move_to(self, *place):
             super().move_to(*place)

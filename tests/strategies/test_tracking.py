@@ -40,7 +40,8 @@ def test_it_follows_in_angle_and_range_whatever_the_delay(delay_s):
 def test_a_blockage_is_told_as_one_and_is_soon_over():
     result = nfhil.track(walking(blockage={"on_s": 1, "period_s": 4}), seconds=7, out="run")
     (outage,) = result.outages
-    assert (outage["kind"], 1 <= outage["seconds"] < 2) == ("blocked", True)
+    # Each end is noticed a few readings late, so it may seem a little shorter than it was.
+    assert (outage["kind"], 0.9 <= outage["seconds"] < 1.5) == ("blocked", True)
     assert {row["angle_deg"] for row in result.path if row["state"] != "locked"} == {None}
     assert [event["kind"] for event in nfhil.load_run("run").events if event["event"] == "outage"] == [
         "blocked"
