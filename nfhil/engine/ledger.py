@@ -418,6 +418,7 @@ class Ledger:
         if has_moved and not fading_db:
             self.rig.require_fixed_gain(best)
         if earlier_power and (change_db := level.change_db(earlier_power, _LOST_BEAM_DB + fading_db)) < 0:
+            self.rig.require_fixed_gain(best)  # a second look, before the room is blamed for slow AGC
             raise SignalError(
                 f"The best beam now reads {-change_db:.0f} dB less than it did in the search.",
                 f"Something moved or interfered. {_KEEP_STILL}",

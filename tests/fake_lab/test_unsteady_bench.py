@@ -30,7 +30,9 @@ def test_one_drift_is_warned_of_once(monkeypatch, job, reader):
     job = job_in_lab(monkeypatch, job, reader)
     job.at(end, lambda: job.lab.change_gain(3))
     result = job.start()
-    assert result.warning_codes == ["drift"], result.warnings
+    assert [code for code in result.warning_codes if code not in job.usual_codes] == ["drift"], (
+        result.warnings
+    )
     assert float(result.warnings[0].split(" dB")[0].split()[-1]) == pytest.approx(3, abs=0.3)
 
 

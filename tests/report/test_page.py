@@ -30,6 +30,8 @@ def test_the_outcome_comes_first_and_the_page_needs_no_other_file():
         "progress",
         "phases",
         "calibration",
+        "wiring",
+        "states",
         "time",
         "warnings",
         "set-up",

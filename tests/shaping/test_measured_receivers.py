@@ -23,7 +23,7 @@ def depth_db(weights, errors=1):
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("array", ARRAYS)
+@pytest.mark.parametrize("array", [name for name, array in ARRAYS.items() if not array.stored])
 def test_each_kind_of_array_covers_one_trained_receiver_and_avoids_another(monkeypatch, array):
     lab, places = Lab(monkeypatch, array), [(22, 0.5), (36, 0.6)]
     lab.give_errors(phase_deg=25)

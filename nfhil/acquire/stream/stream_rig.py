@@ -138,7 +138,8 @@ class StreamRig(BoardRig):
             return
         waiting[-1].release_s += _MAX_WIRE_OVERLAP_S  # the question that follows must not come early
         self._hold(waiting[-1], ask=True)
-        if self.meanwhile is not None:
+        # With no sample rate, items are dated by their arrival, which computing would delay.
+        if self.meanwhile is not None and self._settings.sample_rate_hz:
             self.meanwhile()
         yield from map(self._collect, waiting)
 
