@@ -70,7 +70,7 @@ class Bench:
 
     @property
     def is_simulated(self) -> bool:
-        return not (self.settings.board or self.tiles or self.settings.receiver or self.settings.meter)
+        return not (self.boards or self.settings.receiver or self.settings.meter)
 
     @cached_property
     def codebook(self) -> Tree | None:
@@ -161,22 +161,20 @@ class Bench:
     def remedy_for(self, wiring: Wiring) -> str:
         """How to make the bench say that."""
         stated = self.stated.wiring
-        if (ports := wiring.crossed_ports(stated)) and wiring.sign == stated.sign:
-            moves = [
+        afterwards = ", and then calibrate again" if self.calibration else ""
+        ports = wiring.crossed_ports(stated)
+        if ports and wiring.sign == stated.sign and all(board.port for board in self.boards):
+            moves = (
                 f'board {board} has port = "{self.boards[port - 1].port}"' for board, port in ports.items()
-            ]
-            if all(board.port for board in self.boards):
-                return f"Change [[board]] so that {' and '.join(moves)}" + (
-                    ", and then calibrate again." if self.calibration else "."
-                )
+            )
+            return f"Change [[board]] so that {' and '.join(moves)}{afterwards}."
         lines, given = wiring.lines_for(stated), self.settings.array.order_keys
-        replaces = given and wiring.channel_of_element != stated.channel_of_element
-        remedy = "Put this under [array]" + (f", in place of {' and '.join(given)}" if replaces else "")
-        if self.calibration is not None:
-            remedy = f"{remedy}, and then calibrate again"
         if not lines:
             return "Calibrate again: the bench file itself is right."
-        return f"{remedy}:" + (f" {lines[0]}" if len(lines) == 1 else "".join(f"\n{line}" for line in lines))
+        replaces = given and wiring.channel_of_element != stated.channel_of_element
+        in_place = f", in place of {' and '.join(given)}" if replaces else ""
+        separator = " " if len(lines) == 1 else "\n"
+        return separator.join([f"Put this under [array]{in_place}{afterwards}:", *lines])
 
     @property
     def reach(self) -> Region:
