@@ -45,6 +45,7 @@ OUTSIDE = [
     (zmq.Context, "socket", "opens a socket"),
     (subprocess.Popen, "__init__", "starts a process"),
     (multiprocessing.process.BaseProcess, "start", "starts a process"),
+    *[(os, "openpty", "opens a terminal")] * hasattr(os, "openpty"),
 ]
 # These ask the system about itself once, in whichever test happens to be the first to need them.
 ASKING_ONCE = {"ctypes", "matplotlib", "platform"}

@@ -55,6 +55,7 @@ def test_a_peer_that_closes_is_not_taken_for_a_slow_one(server):
             link.read(20)
 
 
+@pytest.mark.system
 def test_a_visa_serial_port_keeps_other_programs_off(terminal):
     with closing(make_link("board", f"ASRL{terminal[1]}::INSTR", LinkSettings())) as link:
         link.open()
@@ -62,6 +63,7 @@ def test_a_visa_serial_port_keeps_other_programs_off(terminal):
             serial.Serial(terminal[1], exclusive=True)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("through_visa", [False, True])
 def test_a_visa_serial_port_is_configured_once(terminal, monkeypatch, through_visa):
     arguments = "board", f"ASRL{terminal[1]}::INSTR", LinkSettings()
