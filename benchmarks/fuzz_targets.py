@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 import nfhil
+from benchmarks.fuzz_files import READERS
 from nfhil.bench.load import load_bench
 from nfhil.devices.boards.language.command_set import CommandSet
 from nfhil.devices.boards.language.profile import load_profile
@@ -238,4 +239,5 @@ TARGETS = {
         lambda: [b"state,phase_deg\n0,0.5\n1,-1e2\n", b"# x\nState;Phase\n;deg\n0;1,5\n1;2,5\nEND\n"],
     ),
     "journal": Target(_journal, _journal_seeds),
+    **{name: Target(*reader) for name, reader in READERS.items()},
 }

@@ -14,6 +14,7 @@ from benchmarks.fuzz_targets import AWKWARD, TARGETS
 from tests.support import DATA
 
 EDITS = st.tuples(st.floats(0, 1), st.integers(0, 8), st.binary(max_size=6) | st.sampled_from(AWKWARD))
+BINARY = ("pmt", "tag-header", "board-reply")
 
 
 @pytest.mark.system
@@ -33,7 +34,7 @@ def test_a_parser_gives_a_clear_error_or_a_right_value(name):
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("name", ["profile", "meter-profile", "meter-reply", "grbl", "table", "journal"])
+@pytest.mark.parametrize("name", [name for name in TARGETS if name not in BINARY])
 def test_any_value_may_be_an_awkward_one(name):
     cases = [
         seed[: value.start()] + word + seed[value.end() :]

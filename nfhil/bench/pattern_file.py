@@ -21,7 +21,9 @@ _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _GAIN = re.compile(r"gain|dir(ectivity|total|_|$)|grlz|(^|_)(mag|abs|db)_r?e(total)?(_|$)")
 _PART = re.compile(r"theta|phi|[lr]hcp|l3[xy]|left|right|co_?pol|cross|horiz|vert")  # of one polarisation
 _VARIATION = re.compile(r"([\w$]+)=['\"]([^'\"]*)['\"]")  # HFSS's Freq='28GHz'
-_MSI_CUT = re.compile(r"^\W*(HORIZONTAL|VERTICAL)\W+\d+\W*$", re.IGNORECASE | re.MULTILINE)
+_GAP = r"[^\w\n]"  # within one line, or a run of blank lines would be scanned from each of them
+_MSI_CUT = re.compile(rf"(?im)^{_GAP}*(HORIZONTAL|VERTICAL){_GAP}+\d+{_GAP}*$")
+_MSI_FREQUENCY = re.compile(rf"(?im)^{_GAP}*FREQUENCY{_GAP}+(\d+(?:[.,]\d+)?){_GAP}*+(?:(GHz|MHz){_GAP}*)?$")
 _FREQUENCY_TOLERANCE = 0.1
 _SAME_DEG = 0.01
 
@@ -185,9 +187,7 @@ def _require_one_design(path: Path, samples: _Samples) -> None:
 def _from_msi(path: Path, text: str) -> _Samples:
     """Keyword lines, and then two cuts of losses. The horizontal one is taken as phi = 0."""
     head, *blocks = _MSI_CUT.split(text)
-    stated = re.search(
-        r"^\W*FREQUENCY\W+(\d+(?:[.,]\d+)?)\W*?(GHz|MHz)?\W*$", head, re.IGNORECASE | re.MULTILINE
-    )
+    stated = _MSI_FREQUENCY.search(head)
     frequency_hz = (
         float(stated[1].replace(",", ".")) * _HERTZ[(stated[2] or "mhz").lower()] if stated else math.nan
     )

@@ -14,6 +14,7 @@ METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 X_COLUMN = r"x(_(m|cm|mm))?"
 _COORDINATE = re.compile(r"([xyz])(?:_(m|cm|mm))?")
 _POSSIBLE_SPACING, _USUAL_SPACING = (0.01, 20), (0.15, 3)  # in wavelengths
+_FARTHEST = 1e6  # wavelengths: single precision holds no phase beyond this
 
 
 def count_positions(path: Path) -> int:
@@ -23,6 +24,11 @@ def count_positions(path: Path) -> int:
 def read_positions(path: Path, wavelength_m: float) -> Reals:
     """In metres, shape (3, N). With no unit named, it is whichever of m and mm gives a usual spacing."""
     xyz, has_unit = _as_saved(path)
+    if (farthest := abs(xyz).max(initial=0)) > _FARTHEST * wavelength_m / (1 if has_unit else METRES["mm"]):
+        raise InputError(
+            f"{path} has an element {farthest:.3g} from the origin.",
+            "Count the places from the array's centre.",
+        )
     if xyz.shape[1] < 2:
         return xyz
     if not np.ptp(xyz[0]) and np.ptp(xyz[2]):

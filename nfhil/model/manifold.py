@@ -178,7 +178,10 @@ class _Interpolator:
             from scipy.spatial import Delaunay
 
             # Joggled, since the places of a grid, or along one line, have no one triangulation.
-            self._linear = LinearNDInterpolator(Delaunay(places, qhull_options="QJ"), self._rows)
+            enough = np.arange(max(len(places), places.shape[1] + 2)) % len(places)  # for Qhull to start
+            self._linear = LinearNDInterpolator(
+                Delaunay(places[enough], qhull_options="QJ"), self._rows[enough]
+            )
             self._nearest = NearestNDInterpolator(places, self._rows)
 
     def __call__(self, places: Reals) -> Complexes:

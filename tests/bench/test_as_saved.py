@@ -196,6 +196,7 @@ def test_positions_in_each_form(name, save):
         (100 * PLACES, "name the unit"),
         (np.roll(PLACES, 2, axis=1) * [0, 0, 1], "x-y plane"),
         (PLACES * np.nan, "no number"),
+        (1e300 * PLACES, "from the origin"),
     ],
 )
 def test_positions_that_could_mislead_are_refused(places, words):

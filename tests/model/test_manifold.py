@@ -59,6 +59,12 @@ def test_rows_far_apart_serve_if_the_nominal_array_is_near_the_truth():
     assert likeness(geometry, spherical_wave(31, 0.6, 16) * ERRORS, 31, 0.6) > 0.999
 
 
+def test_three_places_are_enough_for_two_coordinates():
+    places = np.array([(10, 0.5), (10.5, 0.5), (10, 0.6)])
+    geometry = load_bench(measured(table_text(places, ("angle_deg", "range_m")))).array.geometry
+    assert likeness(geometry, truth(10.2, 0.53), 10.2, 0.53) > 0.99
+
+
 def test_a_table_over_ranges_gives_a_range():
     places = np.array(
         [(angle, distance) for angle in range(-50, 51, 2) for distance in (0.08, 0.1, 0.13, 0.2, 0.4)]
