@@ -26,6 +26,12 @@ class Readings(NamedTuple):
             groups[weights.tobytes()].append(amplitude)
         return [np.array(group) for group in groups.values() if len(group) > 1]
 
+    def repeat_variance(self) -> float:
+        """Of one beam's amplitude, pooled over the repeats. Infinite if there are none."""
+        groups = self.repeats()
+        freedom = sum(len(group) - 1 for group in groups)
+        return sum(len(group) * float(group.var()) for group in groups) / freedom if freedom else np.inf
+
 
 class Batch(NamedTuple):
     beams: Beams

@@ -40,6 +40,9 @@ _CLEAR_OF_NOISE = 20.0  # neither noise nor a channel that the model misses read
 _WORTH_GATHERING = {False: (0.11, 0.0005), True: (0.065, 0.005)}
 _LAST_LOOK = 20  # times that rate: hardly any clean channel stays suspicious for so long
 _WORRYING_SHARE = 0.6
+_CLEAR_MISFIT = 2.0  # times the variance that noise gives an amplitude
+_LIKELY_LOSS = 0.6  # a probability
+_ROUNDS_TO_KNOW_NOISE = 6  # a few readings of one beam may agree by chance
 _UNLIKELY, _SUSPICIOUS = 0.1, 0.5  # probabilities that there is so much
 _WEAK_ROUNDS = (4, 10)  # of two readings each: in general, and while it is suspicious
 _LOST_IN_THE_NOISE = 0.15  # with less, and few readings, the whole channel's fit errs by more than it adds
@@ -163,8 +166,18 @@ def _leaves_much_out(task: Task, found: _Found) -> Generator[Probes, Reals, bool
     if task.array.elements > _MOST_ELEMENTS:
         return False
     if task.array.geometry.direct_paths:
-        return (last := verdict()).loss_probability > 0.6 and not last.model_fits
-    return reads_high and (is_clear_cut or bool(verdict().warnings))
+        return (last := verdict()).loss_probability > _LIKELY_LOSS and not last.model_fits
+    if reads_high or not is_clear_cut:
+        return reads_high and (is_clear_cut or bool(verdict().warnings))
+    # Where no path fits, its nulls show nothing.
+    last = verdict()
+    return last.loss_probability > _LIKELY_LOSS or bool(last.warnings and _misfit_exceeds_noise(task, found))
+
+
+def _misfit_exceeds_noise(task: Task, found: _Found) -> bool:
+    readings = _readings(task, found.posterior)
+    variance = task.noise_power / 2 / readings.scale if task.noise_power else readings.repeat_variance()
+    return _fit(task, found.posterior).best.misfit > _CLEAR_MISFIT * variance
 
 
 def _weak_beams_read_high(task: Task, posterior: Posterior, last: float) -> Generator[Probes, Reals, bool]:
@@ -180,6 +193,7 @@ def _weak_beams_read_high(task: Task, posterior: Posterior, last: float) -> Gene
         allowance = _LAST_LOOK if rounds >= max(_WEAK_ROUNDS) else 1
         is_high = residual.probability_above(worth / 2) > 1 - allowance * false_alarm_rate
         is_high &= residual.quantile(0.5) > worth
+        is_high &= task.noise_power is not None or rounds >= _ROUNDS_TO_KNOW_NOISE
         # A few readings cannot show residual power that is well below the noise.
         unexplained = 1.4 * path.misfit * task.array.elements / max(path.amplitude**2, 1e-12)
         probability = residual.probability_above(float(np.clip(unexplained, worth, _WORRYING_SHARE)))

@@ -88,6 +88,13 @@ def test_with_no_budget_it_fits_the_whole_channel_if_the_model_fails():
     assert (result.details["model_fits"], result.estimate.angle_std_deg, result.warnings) == (False, None, [])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_weak_channel_that_no_path_fits_is_fitted_whole(seed):
+    rng = np.random.default_rng(seed)
+    meter = Meter(np.exp(2j * np.pi * rng.random(16)), 7)
+    assert meter.gain(adaptive(meter, write_bench(), seed=seed).weights) > 0.7
+
+
 def test_a_good_beam_that_owes_nothing_to_a_place_comes_with_no_position():
     meter = Meter(np.exp(2j * np.pi * np.random.default_rng(0).random(64)), 15)
     result = adaptive(meter)
