@@ -242,8 +242,11 @@ def compare(
         speed_m_s: The users' speed in m/s. "track" follows them, and the rest retrain. Default: still.
 
     Returns:
-        A row for each strategy at each combination of the swept values, with the mean `measurements`, `gain`
-        and `rate` in bit/s/Hz, and 95% confidence intervals.
+        A row for each strategy at each combination of the swept values. It has the means of `measurements`,
+        `gain` and `rate`, which is log2(1 + SNR after beamforming); their 95% half-widths `gain_ci95` and
+        `rate_ci95`; and the 10th percentile `gain_p10`. The position has `angle_rmse_deg` and `range_rmse_m`,
+        and their Cramér-Rao bounds `angle_crb_deg` and `range_crb_m`, which take the level as unknown, the
+        noise as known and the region as a prior. For moving users, `measurements` are those of one second.
 
     Raises:
         InputError: An argument or a file is wrong.

@@ -46,6 +46,9 @@ def design(
 ) -> None:
     """Design a beam of any shape; or with no target, the whole codebook.
 
+    A codebook's table gives medians over 24 cells: the mean gain against a focused beam; the ripple from the
+    5th to the 95th percentile; and the leakage, which is the strongest lobe outside against the mean inside.
+
     \b
     Examples:
       nfhil design lab256 --cover=10,2 --avoid=10,2.6 --out beam.npz
