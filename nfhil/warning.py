@@ -95,6 +95,7 @@ WORDS = {
         "beam so far.",
         "Raise the budget, or use the adaptive strategy.",
     ),
+    "readings-doubtful": ("This rests on the readings of an earlier run, which said: {cause}", ""),
     # Searches among stored beams
     "table-misfit": (
         "No place in the table of array.beams explains the readings, so there is no position, and a beam "
@@ -222,6 +223,8 @@ WORDS = {
     ),
     UNCODED: ("{cause}", ""),
 }
+# These put the readings themselves in doubt, and so whatever is made of them later.
+_ABOUT_READINGS = {"clipping", "drift", "interferer", "scale-lost", "dropout", "missed-receiver"}
 
 
 @dataclass(init=False)
@@ -247,6 +250,12 @@ class RunWarning:
         warning = cls(content["code"], **content["values"])
         str(warning)  # so that a damaged one fails here
         return warning
+
+
+def inherited_warnings(warnings: list[str], warning_codes: list[str]) -> tuple[RunWarning, ...]:
+    """For a result that is made from the readings of a run with these."""
+    causes = [words for words, code in zip(warnings, warning_codes, strict=True) if code in _ABOUT_READINGS]
+    return (RunWarning("readings-doubtful", cause=" ".join(causes)),) if causes else ()
 
 
 def warning_fields(warnings: Iterable[RunWarning]) -> dict[str, Any]:

@@ -70,6 +70,7 @@ NOT_RESUMED = (nfhil.InputError, "is from `nfhil track`. Start a new one")
 ONLY_RECALLS = (nfhil.InputError, "only recalls stored beams")
 UNSUPPORTED = {
     ("scan", "measure="): NO_SUCH_ARGUMENT,
+    ("scan of a designed beam", "measure="): NO_SUCH_ARGUMENT,
     ("manifold scan", "measure="): NO_SUCH_ARGUMENT,
     ("experiment", "measure="): NO_SUCH_ARGUMENT,
     ("tracking", "measure="): NO_SUCH_ARGUMENT,
@@ -83,6 +84,7 @@ UNSUPPORTED = {
         for beams in ("listed beams", "measured beams")
         for pair, refusal in {
             ("calibration", beams): ONLY_RECALLS,
+            ("scan of a designed beam", beams): ONLY_RECALLS,
             (beams, "tiles"): ONLY_RECALLS,
             (beams, "gain control"): ONLY_RECALLS,
             ("calibration at several spots", beams): ONLY_RECALLS,
@@ -154,7 +156,7 @@ def test_the_result_is_right_or_the_fault_is_told(monkeypatch, row):
     elif flaws:
         # A function gives bare powers, so nothing can show the cause.
         fitting = event.codes | MISFIT if "measure" in job.lab.devices else event.codes
-        assert fitting & set(result.warning_codes), (flaws, result.warnings)
+        assert (fitting | {"readings-doubtful"}) & set(result.warning_codes), (flaws, result.warnings)
 
 
 @pytest.mark.parametrize("pair", UNSUPPORTED, ids=", ".join)

@@ -23,6 +23,7 @@ from nfhil.shaping.targets import Area, Box, Sector, Target, Targets, random_poi
 from nfhil.store.beam import array_facts, require_same_array
 from nfhil.store.result import Result
 from nfhil.store.run import Run, load_run, readings_of
+from nfhil.warning import inherited_warnings
 
 Entry = Place | Sector | Box | Result | Run | PathLike | ArrayLike
 
@@ -205,4 +206,5 @@ def _measured(source: Result | Run, bench: Bench) -> Target:
     require_same_array(facts, bench, f"The training of {name}")
     point = result.estimate.point if result.estimate else None
     channel = estimate_channel(own_bench.array, weights, powers, result.weights, point)
-    return Target(name, channel, seen_at=None if point is None else Position.at(point))
+    warnings = inherited_warnings(result.warnings, result.warning_codes)
+    return Target(name, channel, seen_at=None if point is None else Position.at(point), warnings=warnings)

@@ -38,6 +38,8 @@ class Fitting(Training):
             self.ledger.note(
                 "reading", fields | ({"weights": pairs(beam.weights[0])} if log.has_own_weights else {})
             )
+        for warning in log.warnings:
+            self.ledger.warn(warning)
         return drive(self._strategy, self._task, _unread, (Probes(log.beams, "log"), log.powers))[0]
 
     def _miswiring(self, verdict: Verdict, readings: Readings, spread: float | None) -> RunWarning | None:

@@ -96,9 +96,10 @@ def _variance(where: Where, weights: Complexes) -> float:
 
 
 def _unknown_channels(targets: Targets) -> list[RunWarning]:
-    return [
+    every = targets.cover + targets.avoid
+    return [warning for target in every for warning in target.warnings] + [
         RunWarning("channel-unknown", target=target.name, nmse=target.where.diffuse_variance)
-        for target in targets.cover + targets.avoid
+        for target in every
         if isinstance(target.where, ChannelEstimate) and target.where.diffuse_variance > _UNKNOWN_NMSE
     ]
 

@@ -13,6 +13,7 @@ from nfhil.model.geometry import Geometry, Position
 from nfhil.model.grid import Region
 from nfhil.model.manifold import Manifold
 from nfhil.model.types import Complexes, Reals
+from nfhil.warning import RunWarning
 
 Span = tuple[float, float]
 
@@ -109,6 +110,7 @@ class Target:
     where: Where
     level_db: float = 0.0  # against the strongest target; only for one to cover
     seen_at: Position | None = None  # where a measured receiver seemed to be
+    warnings: tuple[RunWarning, ...] = ()  # about its readings
 
     @property
     def place(self) -> Position | Area | None:

@@ -18,6 +18,7 @@ from nfhil.files.tables import read_lists
 from nfhil.model.types import Complexes, Integers, Reals
 from nfhil.store import folder as folders
 from nfhil.store.run import load_run
+from nfhil.warning import RunWarning, inherited_warnings
 
 _FEWEST_READINGS = 6
 _MOST_DB = 1000
@@ -51,12 +52,13 @@ class Log(NamedTuple):
     beams: Beams
     powers: Reals
     has_own_weights: bool = False  # they need not be those that the beams' codes form
+    warnings: tuple[RunWarning, ...] = ()
 
 
 def read_log(path: Path, array: FrontEnd) -> Log:
     try:
         if path.is_dir() or path.name == folders.JOURNAL:
-            return log_of(array, _from_run(path if path.is_dir() else path.parent))
+            return _from_run(path if path.is_dir() else path.parent, array)
         is_text = path.suffix.lower() not in (".npz", ".mat")
         parts = _from_table(path) if is_text else _named(read_arrays(path, _NEEDS))
         # An export has each in two forms.
@@ -206,11 +208,15 @@ def _of_weights(array: FrontEnd, weights: Complexes) -> Beams:
     return replace(array.realise(np.where(weights.any(axis=1, keepdims=True), weights, 1)), weights=weights)
 
 
-def _from_run(folder: Path) -> dict[str, np.ndarray]:
+def _from_run(folder: Path, array: FrontEnd) -> Log:
     run = load_run(folder)
     if folders.read_plan(folder).command != "train" or run.info.get("further_spots"):
         raise _moved()
-    return {"weights": run.weights, "powers": run.powers}
+    ending = vars(run.result) if run.result else run.events[-1]
+    if ending.get("readings_void"):
+        raise InputError(f"Its readings failed their check. {ending['cause']}", "Take them again.")
+    warnings = inherited_warnings(ending.get("warnings", []), ending.get("warning_codes", []))
+    return log_of(array, {"weights": run.weights, "powers": run.powers})._replace(warnings=warnings)
 
 
 def _moved() -> InputError:

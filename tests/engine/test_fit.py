@@ -142,3 +142,11 @@ def test_the_readings_of_a_scan_are_refused(monkeypatch):
     for log in ("run", "log.csv"):
         with pytest.raises(nfhil.InputError, match="receiver moved"):
             nfhil.fit(job.lab.bench, log)
+
+
+def test_what_is_made_of_clipped_readings_says_so(monkeypatch):
+    job = job_in_lab(monkeypatch, "search")
+    job.lab.clip()
+    result = job.start()
+    for made in (nfhil.fit(job.lab.bench, "run"), nfhil.design(job.lab.bench, cover=[result])):
+        assert "clips" in made.warnings[made.warning_codes.index("readings-doubtful")]

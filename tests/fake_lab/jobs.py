@@ -87,6 +87,19 @@ class Search(Job):
         return beyond(1, loss_db=losses_db) + beyond(2, angle_error_deg=angle_error_deg)
 
 
+class Fit(Search):
+    """The run folder of a search is the log."""
+
+    def start(self, **options):
+        return self.fitted(super().start(**options))
+
+    def resume(self, **options):
+        return self.fitted(super().resume(**options))
+
+    def fitted(self, result):
+        return nfhil.fit(self.lab.bench, result.run_dir, out="fitted")
+
+
 class Calibration(Job):
     midway, later, spell_s = 10, 60, 0.3
     usual_codes = frozenset({"wiring-unconfirmed"})
@@ -146,7 +159,10 @@ class Scan(Campaign):
 
     def start(self, **options):
         places = {"angle_deg": ANGLES_DEG, "range_m": RANGES_M}
-        return nfhil.scan(self.lab.bench, at=PLACE, out="run", **places | self.options | options)
+        return nfhil.scan(self.lab.bench, out="run", **self.beam() | places | self.options | options)
+
+    def beam(self):
+        return {"at": PLACE}
 
     def flaws(self, result):
         """A listed beam's designed pattern is only nominal."""
@@ -161,6 +177,11 @@ class Scan(Campaign):
             for key in ("gain_db", "designed_db")[: 1 if lab.array.stored else 2]
         }
         return beyond(0.5, **errors, loss_db=max(lab.loss_db(weights, PLACE), 0))
+
+
+class DesignedScan(Scan):
+    def beam(self):
+        return {"beam": nfhil.design(self.lab.bench, cover=[PLACE])}
 
 
 class ManifoldScan(Campaign):
@@ -251,9 +272,11 @@ class Tracking(Job):
 
 JOBS = {
     "search": Search,
+    "search, and a fit to its log": Fit,
     "calibration": Calibration,
     "calibration at several spots": SeveralSpots,
     "scan": Scan,
+    "scan of a designed beam": DesignedScan,
     "manifold scan": ManifoldScan,
     "experiment": Experiment,
     "tracking": Tracking,
