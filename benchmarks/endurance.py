@@ -21,17 +21,17 @@ from nfhil.store.tables import finished_steps
 
 def _kill_and_resume(seed: int, folder: Path) -> tuple[str, int] | None:
     """How it went, and how many readings stood at the kill. None if the run had none yet, or had ended."""
-    scene, rng = draw_scene(seed), np.random.default_rng(seed)
+    scene, rng = draw_scene(seed, folder), np.random.default_rng(seed)
     bench, out = folder / f"{seed}.toml", folder / str(seed)
-    if (command := scene.command[0]) == "track":  # it has nothing to go on from
+    if (command := scene.command[0]) in ("track", "check"):  # it has nothing to go on from
         return None
     with serve(scene.bench, seed, None, bench) as served:
         if scene.is_used:
             subprocess.run([*NFHIL, "train", str(bench), "--out", f"{out}-before"], capture_output=True)
-        started = [*NFHIL, command, str(bench), *scene.command[1:], "--out", str(out)]
+        started = [*NFHIL, *scene.arguments(bench, out)]
         with subprocess.Popen(started, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-            wanted = rng.integers(1, {"train": 20, "scan": 4, "experiment": 40}[command] + 1)
-            wanted *= 2 if "hierarchical" in scene.command and scene.bench.name == "lab64" else 1
+            wanted = rng.integers(1, {"train": 20, "scan": 4, "experiment": 40, "calibrate": 80}[command] + 1)
+            wanted *= {"hierarchical": 2, "several spots": 5}.get(scene.job, 1)
             while process.poll() is None and _journalled(out) < wanted:
                 time.sleep(0.005)
             time.sleep(rng.uniform(0, 0.05))

@@ -28,7 +28,7 @@ from nfhil.acquire.stream.survey import Timing
 from nfhil.cli import app
 from nfhil.sim.channel import moved
 from nfhil.sim.emulator import serve
-from nfhil.sim.lab import VirtualLab
+from nfhil.sim.lab import VirtualLab, seeded_channel
 
 UNSEEN = "right, with a stuck bit that no read-back could show"
 ACCEPTABLE = ("right", UNSEEN, "clear error", "wrong, with a warning")
@@ -72,26 +72,46 @@ def without_gating() -> Any:
 
 
 def one_run(seed: int, folder: Path, *, gated: bool = True) -> Verdict:
-    scene, bench, out = draw_scene(seed), folder / f"{seed}.toml", folder / str(seed)
+    scene, bench, out = draw_scene(seed, folder), folder / f"{seed}.toml", folder / str(seed)
     with serve(scene.bench, seed, None, bench) as served, Witness(served.lab) as witness:
         lab, runner = served.lab, CliRunner()
         if scene.is_used:
             runner.invoke(app, ["train", str(bench), "--strategy", "adaptive", "--out", f"{out}-before"])
         lab.faults.schedule = {name: [lab.faults.beams + at[0]] for name, at in scene.faults.items()}
-        arguments = [scene.command[0], str(bench), *scene.command[1:], "--out", str(out), "--json"]
         try:
             with _within(_PATIENCE_S), nullcontext() if gated else without_gating():
-                done = runner.invoke(app, arguments)
+                done = runner.invoke(app, scene.arguments(bench, out))
         except _Hang:
             return Verdict("hang", traceback.format_exc(), frozenset(lab.faults.struck))
         loss_db, struck = lab.loss_db(), frozenset(lab.faults.struck)
     if done.exit_code not in (0, 1) or not isinstance(done.exception, SystemExit | None):
         return Verdict("traceback", done.stderr + "".join(traceback.format_exception(*done.exc_info)), struck)
-    run, result = nfhil.load_run(out), json.loads(done.stdout)
+    result = json.loads(done.stdout)
+    if scene.job == "check":
+        return Verdict(*_judged_check(scene, result), struck)
+    run = nfhil.load_run(out)
     # The readings of a run that failed are judged too, if a resumed one would build on them.
     if done.exit_code and (scene.command[0] == "track" or run.events[-1].get("readings_void")):
         return Verdict("clear error", result["error"], struck)
     return Verdict(*_judged(scene, lab, witness, run, result, loss_db), struck, len(run.powers))
+
+
+def _judged_check(scene: Scene, result: dict[str, Any]) -> tuple[str, str]:
+    """It has no journal, so only what it says of the wiring is judged."""
+    steps = {step["step"]: step for step in result.get("checks", ())}
+    if "wiring" not in steps or steps["wiring"]["status"] == "skipped":
+        return "clear error", str([step["detail"] for step in steps.values() if step["status"] == "failed"])
+    truth, wiring = scene.bench.settings.simulation, steps["wiring"]
+    is_miswired, is_named = bool(truth.phase_sign or truth.chip_order), "Another wiring" in wiring["detail"]
+    if wiring["status"] == "failed" and not is_named:
+        return "clear error", wiring["detail"]
+    if is_named:
+        lines = ("phase_sign" in wiring["remedy"], "chip_order" in wiring["remedy"])
+        is_right = is_miswired and lines == (bool(truth.phase_sign), bool(truth.chip_order))
+        return "right" if is_right else "wrong", wiring["detail"]
+    if is_miswired:
+        return "wrong, with a warning" if wiring["status"] == "warning" else "wrong", wiring["detail"]
+    return "right", wiring["detail"]
 
 
 def _judged(
@@ -100,7 +120,7 @@ def _judged(
     struck, wrong = lab.faults.struck, witness.misread(run)
     warnings = " ".join(result.get("warnings", ()))
     ended_lost = "ended in an outage" in warnings
-    is_unknowable = "stuck-bit" in struck and not scene.bench.commands.steps["read_back"]
+    is_unknowable = "stuck-bit" in struck and not scene.bench.profile.read_back
     is_unknowable |= ended_lost and bool(struck & _LIKE_A_BLOCKAGE)
     if wrong and not is_unknowable:
         return "misread", f"{len(wrong)} from {wrong[0]}. {result.get('error', '')}"
@@ -114,6 +134,7 @@ def _judged(
     if not shortfall:
         return UNSEEN if wrong else "right", warnings
     is_warned = any(word in warnings for fault, word in _WARNING_OF.items() if fault in struck)
+    is_warned |= "track-misfit" in result["warning_codes"]
     if ended_lost:  # after a passing fault, only while there has been no time to find the receiver again
         is_warned |= (
             not struck <= set(PASSING) or len(_closing_losses_db(witness, run)) <= _READINGS_TO_RECOVER
@@ -130,8 +151,14 @@ def _closing_losses_db(witness: Witness, run: nfhil.Run) -> list[float]:
 
 def shortfall_of(scene: Scene, lab: VirtualLab, result: dict[str, Any], loss_db: float) -> str:
     """In words; empty if the result is right. `loss_db` is that of the beam that was left on the board."""
-    if scene.command[0] == "scan":
-        beam = scene.bench.array.focus(nfhil.Position(10, 3).point).weights[0]
+    if scene.command[0] == "calibrate":
+        bench = scene.bench.changed(array={"calibration": result["calibration"]})
+        users = [seeded_channel(bench, user) for user in range(20)]
+        loss_db = max(
+            user.loss_db(user.formed(bench.array.focus(user.position.point))[0], bench.array)
+            for user in users
+        )
+    if (beam := scene.scanned) is not None:
         places = [nfhil.Position(point["angle_deg"], point["range_m"]) for point in result["points"]]
         true = np.sqrt([moved(scene.bench, lab.air.channel, place).power(beam) for place in places])
         found = 10 ** (np.array([point["power_db"] for point in result["points"]]) / 20)
@@ -139,7 +166,8 @@ def shortfall_of(scene: Scene, lab: VirtualLab, result: dict[str, Any], loss_db:
         return f"{error:.2f} of the peak" if error > 0.05 else ""
     if scene.command[0] == "experiment":
         errors = [row["angle_error_deg"] for row in result["results"]]
-        return f"{errors} degrees" if None in errors or max(map(abs, errors)) > 0.5 else ""
+        allowed_deg = 1 if scene.board == "stored beams" else 0.5  # those are 1.5 degrees apart
+        return f"{errors} degrees" if None in errors or max(map(abs, errors)) > allowed_deg else ""
     return f"{loss_db:.1f} dB" if loss_db > (3 if scene.command[0] == "track" else 1) else ""
 
 
@@ -151,14 +179,14 @@ def main(runs: int = 1000, first: int = 0, *, gated: bool = True) -> None:
         while batch := list(itertools.islice(seeds, max(runs - tally.total(), 0))):
             jobs = (joblib.delayed(one_run)(seed, folder, gated=gated) for seed in batch)
             for seed, verdict in zip(batch, parallel(jobs), strict=True):
-                scene = draw_scene(seed)
+                scene = draw_scene(seed, folder)
                 if verdict.struck or verdict.kind not in ACCEPTABLE:
                     tally[
                         "passing faults only" if verdict.is_survivable else "a lasting fault", verdict.kind
                     ] += 1
-                    kinds.update([scene.reader, scene.command[0], *["used before"] * scene.is_used])
+                    kinds.update([scene.job, scene.board, scene.reader, *["used before"] * scene.is_used])
                     kinds.update({"faults struck": len(verdict.struck), "readings judged": verdict.readings})
-                print(seed, scene.reader, scene.command[0], sorted(verdict.struck), *verdict[:2], flush=True)
+                print(seed, *scene[1:4], sorted(verdict.struck), *verdict[:2], flush=True)
     for (group, kind), count in sorted(tally.items()):
         print(f"{group}: {kind}: {count}")
     print(dict(kinds))

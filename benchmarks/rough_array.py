@@ -42,7 +42,7 @@ class RoughArray:
         return (self._sources * waves).sum(axis=0) * (0.55 + 0.45 * np.cos(angle - self._facing)) ** 2
 
     def write_table(self, path: Path) -> None:
-        """LateSamples rows, some behind the array, with noise 17 dB down and any common phase."""
+        """Uneven rows, some behind the array, with noise 17 dB down and any common phase."""
         angles = np.cumsum(self._rng.uniform(0.4, 2.0, 260)) - 155
         rows = np.array([self.response(angle) for angle in angles])
         noise = (

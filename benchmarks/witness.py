@@ -113,6 +113,8 @@ class Witness:
             return False
         if not np.array_equal(state.codes[: beam.codes.shape[1]], beam.codes[0]):
             return False
+        if beam.gains is not None and not np.array_equal(state.gains, beam.gains[0]):
+            return False
         if air.array.chains == 1 or air.separate_chains:
             return True
         return np.allclose(state.digital, air.array.all_digital(beam), atol=1e-3 * abs(beam.digital).max())

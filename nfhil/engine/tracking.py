@@ -1,7 +1,9 @@
 """A tracking run: it journals the path and each outage, and keeps none of it in memory."""
 
 import math
+from collections import deque
 from dataclasses import asdict
+from statistics import median
 from typing import Any
 
 from nfhil.acquire.rig import Reading, decibels, no_signal
@@ -19,7 +21,8 @@ _ROW_EVERY_S, _SYNC_EVERY_S = 0.05, 5.0
 _FINDING_S, _FINDING_READINGS = 15.0, 400  # it gives up only once both are spent
 _SLOW_READING_S = 0.2
 _POOR_SHARE = 0.15
-_NULL_SHARE = 0.25  # of the last reading
+_NULL_SHARE = 0.25  # of the usual reading
+_LATEST_READINGS = 5  # the last alone may be of a probe to one side
 _MOST_ROWS = 20_000  # in the result; the journal has them all
 
 
@@ -32,6 +35,7 @@ class Tracking(Job[TrackResult]):
         self._row_s = self._synced_s = -math.inf
         self._elapsed_s, self._rows, self._poor_rows = 0.0, 0, 0
         self._power: float | None = None
+        self._latest_powers = deque([0.0], _LATEST_READINGS)
         self._outage: float | None = None  # since when
         self._aim: Aim  # the latest
         self._true_gain = [0.0, 0]  # in simulation: the sum, and the count
@@ -63,13 +67,14 @@ class Tracking(Job[TrackResult]):
         beam = self._aim.focused or self._aim.beam
         null = self.bench.array.null_beam(beam)
         (reading,) = self.ledger.read_unrecorded(null)
-        if reading.power > _NULL_SHARE * (self._power or 0):
+        if reading.power > _NULL_SHARE * median(self._latest_powers):
             self.ledger.verify(beam, [null])
         self.ledger.leave(beam)
 
     def _on_reading(self, aim: Aim, reading: Reading) -> None:
         self.ledger.record(aim.state, aim.beam, reading)
         self._power = reading.power
+        self._latest_powers.append(reading.power)
         if self.equipment.simulation is not None and self._rows:
             self._true_gain[0] += 10 ** (-self.equipment.simulation.loss_db(self._aim.beam) / 10)
             self._true_gain[1] += 1

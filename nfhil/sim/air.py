@@ -22,6 +22,7 @@ class State(NamedTuple):
     since_s: float
     codes: Integers
     digital: Complexes
+    gains: Integers | None
     receiver: Position
 
 
@@ -80,7 +81,9 @@ class Air:
             fields = self._rows() @ self.channel.row + self.channel.constant
             self._changes.append((now, self.channel.compressed(fields)))
             if self.record is not None:
-                self.record.states.append(State(now, self.codes, self.digital, self.channel.position))
+                self.record.states.append(
+                    State(now, self.codes, self.digital, self.gains, self.channel.position)
+                )
 
     def change_part(
         self, part: TilePart, codes: Integers, digital: Complexes | None, gains: Integers | None

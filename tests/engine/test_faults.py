@@ -139,8 +139,8 @@ def test_a_second_nfhil_is_kept_off_the_board():
         assert "Another nfhil" in cli("steer", "served.toml", "--at=0,2").stderr
 
 
-# A radio; a tracker and a scan, each with an analyser; an analyser whose serial port vanishes for a while.
-@pytest.mark.parametrize("seed", [2, 5, 13, 18])
+# A radio; stored beams; tiles that are calibrated by an analyser; a designed beam that is scanned.
+@pytest.mark.parametrize("seed", [3, 20, 41, 21])
 def test_part_of_the_fault_campaign(seed, tmp_path):
     verdict = one_run(seed, tmp_path)
     assert verdict.struck and verdict.readings
