@@ -7,17 +7,23 @@ from typing import Any, Literal
 
 import numpy as np
 
+from nfhil import limits
 from nfhil.bench.beams_file import read_beams, region_covered
 from nfhil.bench.manifold_file import read_manifold
 from nfhil.bench.pattern_file import read_pattern
 from nfhil.bench.positions_file import count_positions, read_positions
-from nfhil.bench.settings import ArraySettings, RegionSettings
+from nfhil.bench.settings import ArraySettings, BenchSettings, RegionSettings
+from nfhil.bench.shifter_states import read_gain_steps, read_states
+from nfhil.codebook.frontend import FrontEnd
+from nfhil.codebook.shifter import Shifter
+from nfhil.codebook.stored import StoredBeams
 from nfhil.errors import InputError
 from nfhil.files.locate import user_path
 from nfhil.model.geometry import LIGHT_M_S, Geometry, Position
 from nfhil.model.grid import Region
 from nfhil.model.manifold import Manifold
 from nfhil.model.pattern import Pattern
+from nfhil.model.wiring import Sign
 
 _LEAST_AGREEMENT = 0.5
 _SMALL_APERTURE = 0.1  # of the range: the amplitude then varies by under 0.5 dB either way
@@ -42,6 +48,33 @@ def fill_in(content: dict[str, Any], folder: Path) -> None:
         ranges_m = 1 / points[:, 2] if points[:, 2].all() else np.ones(1)
         array.setdefault("elements", responses.shape[1])
         region.setdefault("range_m", [float(ranges_m.min()), float(ranges_m.max())])
+
+
+def front_end_of(settings: BenchSettings, board_sign: Sign, folder: Path) -> FrontEnd:
+    array = settings.array
+    if array.beams is not None:
+        return StoredBeams.of(read_beams(user_path(array.beams, folder), LIGHT_M_S / array.frequency_hz))
+    geometry = geometry_of(array, folder, nearest_m=settings.region.range_m[0])
+    if array.states is None:
+        advances = (array.phase_sign or board_sign) == "advance"
+        shifter = Shifter.ideal(array.phase_bits or 1, advances=advances, switchable=array.element_switches)
+    else:
+        shifter = Shifter(
+            read_states(user_path(array.states, folder), array.frequency_hz), array.element_switches
+        ).with_sign(array.phase_sign)
+        if array.phase_bits and (len(shifter.states) - 1).bit_length() != array.phase_bits:
+            raise InputError(
+                f"array.states holds {len(shifter.states)} states, for {array.phase_bits} phase_bits.",
+                "List every state, or leave out phase_bits.",
+            )
+    chains = None
+    if array.rf_chains > 1 and (array.chain_of_element or array.connection == "sub"):
+        in_blocks = np.arange(geometry.elements) * array.rf_chains // geometry.elements
+        chains = np.array(array.chain_of_element) if array.chain_of_element else in_blocks
+    steps = None if array.gain_steps_db is None else read_gain_steps(array.gain_steps_db, folder)
+    front_end = FrontEnd(geometry, shifter, array.rf_chains, chains, gain_steps=steps)
+    limits.require_within(front_end.shifters, limits.SHIFTERS, "Elements x RF chains", "Use fewer chains.")
+    return front_end
 
 
 def geometry_of(array: ArraySettings, folder: Path, nearest_m: float) -> Geometry:

@@ -11,8 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from nfhil import limits
-from nfhil.bench.array_model import fill_in, geometry_of, measured, region_of
-from nfhil.bench.beams_file import read_beams
+from nfhil.bench.array_model import fill_in, front_end_of, measured, region_of
 from nfhil.bench.calibration_file import (
     CalibratedArray,
     Calibration,
@@ -22,10 +21,8 @@ from nfhil.bench.calibration_file import (
 )
 from nfhil.bench.codebook_file import read_codebook
 from nfhil.bench.settings import BenchSettings
-from nfhil.bench.shifter_states import read_gain_steps, read_states
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.codebook.rewiring import Rewiring
-from nfhil.codebook.shifter import Shifter
 from nfhil.codebook.stored import StoredBeams
 from nfhil.codebook.tree import Tree
 from nfhil.devices.adi import PHASER_CHANNEL_OF_ELEMENT
@@ -39,8 +36,7 @@ from nfhil.devices.settings import BoardSettings, DeviceSettings
 from nfhil.errors import InputError
 from nfhil.files.locate import shipped_or_user, user_path
 from nfhil.files.settings import plain, read_toml, validate
-from nfhil.inference.wiring_rivals import Belief
-from nfhil.model.geometry import LIGHT_M_S
+from nfhil.inference.wiring_rivals import AssumedArray
 from nfhil.model.grid import Region
 from nfhil.model.manifold import Manifold
 from nfhil.model.types import Integers
@@ -155,8 +151,8 @@ class Bench:
         return self.rewiring_to(self.stated.array, self.stated.wiring)
 
     @property
-    def belief(self) -> Belief:
-        return Belief(self.array, self.wiring, self.calibration.only_spot if self.calibration else None)
+    def assumed(self) -> AssumedArray:
+        return AssumedArray(self.array, self.wiring, self.calibration.only_spot if self.calibration else None)
 
     def remedy_for(self, wiring: Wiring) -> str:
         """How to make the bench say that."""
@@ -321,7 +317,7 @@ def build_bench(content: dict[str, Any], name: str, folder: Path) -> Bench:
     if tiles:  # the whole array counts its states as the first board does
         profile = profile.model_copy(update={"phase": PhaseSettings(sign=tiles[0].profile.phase.sign)})
     codebook = settings.training.codebook
-    array = _front_end(settings, profile, folder)
+    array = front_end_of(settings, profile.phase.sign, folder)
     bench = Bench(
         name, folder, settings, profile, array, region_of(settings.region, array.geometry), tiles=tiles
     )
@@ -378,30 +374,3 @@ def _profile_of(settings: BenchSettings, folder: Path) -> Profile:
     if board and board.baud:
         profile = profile.model_copy(update={"link": profile.link.model_copy(update={"baud": board.baud})})
     return profile
-
-
-def _front_end(settings: BenchSettings, profile: Profile, folder: Path) -> FrontEnd:
-    array = settings.array
-    if array.beams is not None:
-        return StoredBeams.of(read_beams(user_path(array.beams, folder), LIGHT_M_S / array.frequency_hz))
-    geometry = geometry_of(array, folder, nearest_m=settings.region.range_m[0])
-    if array.states is None:
-        advances = (array.phase_sign or profile.phase.sign) == "advance"
-        shifter = Shifter.ideal(array.phase_bits or 1, advances=advances, switchable=array.element_switches)
-    else:
-        shifter = Shifter(
-            read_states(user_path(array.states, folder), array.frequency_hz), array.element_switches
-        ).with_sign(array.phase_sign)
-        if array.phase_bits and (len(shifter.states) - 1).bit_length() != array.phase_bits:
-            raise InputError(
-                f"array.states holds {len(shifter.states)} states, for {array.phase_bits} phase_bits.",
-                "List every state, or leave out phase_bits.",
-            )
-    chains = None
-    if array.rf_chains > 1 and (array.chain_of_element or array.connection == "sub"):
-        in_blocks = np.arange(geometry.elements) * array.rf_chains // geometry.elements
-        chains = np.array(array.chain_of_element) if array.chain_of_element else in_blocks
-    steps = None if array.gain_steps_db is None else read_gain_steps(array.gain_steps_db, folder)
-    front_end = FrontEnd(geometry, shifter, array.rf_chains, chains, gain_steps=steps)
-    limits.require_within(front_end.shifters, limits.SHIFTERS, "Elements x RF chains", "Use fewer chains.")
-    return front_end

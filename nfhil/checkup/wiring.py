@@ -6,7 +6,14 @@ from nfhil.bench.load import Bench
 from nfhil.checkup.findings import Findings
 from nfhil.codebook.frontend import unit_norm
 from nfhil.codebook.rewiring import on_all_chains, with_one_chain
-from nfhil.inference.wiring_rivals import Belief, Bounds, Contest, Trial, all_in_view, points_within
+from nfhil.inference.wiring_rivals import (
+    AssumedArray,
+    Bounds,
+    Trial,
+    WiringComparison,
+    all_in_view,
+    points_within,
+)
 from nfhil.model.geometry import Position, as_option
 from nfhil.model.grid import lattice
 from nfhil.model.types import Reals
@@ -21,15 +28,20 @@ _CALIBRATE = "`nfhil calibrate --at auto` learns any wiring, whatever the elemen
 
 
 def check_wiring(bench: Bench, place: Position, findings: Findings) -> None:
-    belief, bounds = bench.belief, _around(place, bench.array.geometry.steers_elevation)
-    contest = _read(belief, bounds, findings)
-    trials = contest.trials(belief.rivals, bounds)
-    best, stated = trials[0], next(trial for trial in trials if trial.wiring == belief.wiring)
+    assumed, bounds = bench.assumed, _around(place, bench.array.geometry.steers_elevation)
+    comparison = _read(assumed, bounds, findings)
+    trials = comparison.trials(assumed.rivals, bounds)
+    best, stated = trials[0], next(trial for trial in trials if trial.wiring == assumed.wiring)
     tried = f"{len(trials)} wirings in {_ROUNDS * _BEAMS_A_ROUND} readings"
-    if contest.beats(best, stated, all_in_view(bench.array, bench.region)):
-        detail = f"Another wiring fits far better: {best.wiring.told_from(belief.wiring)}."
-        findings.add(detail + _open_question(bench, best, trials), "failed", bench.remedy_for(best.wiring))
-    elif not contest.explains(stated):
+    if comparison.beats(best, stated, all_in_view(bench.array, bench.region)):
+        found = best.wiring.told_from(assumed.wiring)
+        if comparison.is_beyond_chance(best):
+            detail = f"Another wiring fits far better: {found}.{_open_question(bench, best, trials)}"
+            findings.add(detail, "failed", bench.remedy_for(best.wiring))
+        else:
+            detail = f"It is unconfirmed. Either the elements' phases are far from equal, or {found}."
+            findings.add(detail, "warning", f"Raise the signal, and check again. {_CALIBRATE}")
+    elif not comparison.explains(stated):
         findings.add(
             f"It is unconfirmed: none of {tried} explains them clearly. The elements' phases may be far "
             "from equal, the signal weak, a reflection strong, or the receiver elsewhere.",
@@ -49,17 +61,17 @@ def _around(place: Position, has_elevation: bool) -> Bounds:
     return np.maximum(place.point - reach, -1), np.minimum(place.point + reach, [1, 1, np.inf])
 
 
-def _read(belief: Belief, bounds: Bounds, findings: Findings) -> Contest:
+def _read(assumed: AssumedArray, bounds: Bounds, findings: Findings) -> WiringComparison:
     """Each beam is focused by a few guesses at once, drawn by their odds so far, and is then shaken."""
-    rng, array, rivals = np.random.default_rng(0), belief.array, belief.rivals
+    rng, array, rivals = np.random.default_rng(0), assumed.array, assumed.rivals
     points = points_within(array, bounds)
     weights, amplitudes = np.zeros((0, array.elements), complex), np.zeros(0)
-    costs: Reals = np.outer([each.odds_against(belief.wiring) for each in rivals], np.ones(len(points)))
+    costs: Reals = np.outer([each.odds_against(assumed.wiring) for each in rivals], np.ones(len(points)))
     for _ in range(_ROUNDS):
         odds = np.exp((costs.min() - costs.ravel()) / 2)  # flattened, so that no lead shuts out the rest
         guesses = rng.choice(len(odds), _BEAMS_A_ROUND * _GUESSES_A_BEAM, p=odds / odds.sum())
         rows = [
-            belief.response(rivals[wiring], points[point])
+            assumed.response(rivals[wiring], points[point])
             for wiring, point in zip(*np.unravel_index(guesses, costs.shape), strict=True)
         ]
         foci = np.conj(rows) * np.exp(2j * np.pi * rng.random((len(rows), 1)))
@@ -70,17 +82,17 @@ def _read(belief: Belief, bounds: Bounds, findings: Findings) -> Contest:
         beams = on_all_chains(array, with_one_chain(array).realise_in_phase(targets))
         powers = findings.ledger.read(Probes(beams, STEP))
         weights, amplitudes = np.vstack([weights, beams.weights]), np.append(amplitudes, np.sqrt(powers))
-        contest = Contest(belief, weights, amplitudes)
-        costs = contest.costs(rivals, points)
-    return contest
+        comparison = WiringComparison(assumed, weights, amplitudes)
+        costs = comparison.costs(rivals, points)
+    return comparison
 
 
 def _open_question(bench: Bench, chosen: Trial, trials: list[Trial]) -> str:
     """In words, if a wiring that is not ruled out would steer elsewhere."""
     points = bench.region.at(np.clip(1.25 * lattice((6, 3, 3)) - 0.125, 0, 1), "inverse")
-    ours = unit_norm(bench.belief.response(chosen.wiring, points))
+    ours = unit_norm(bench.assumed.response(chosen.wiring, points))
     for rival in (trial for trial in trials if trial.cost < chosen.cost + CLEARLY):
-        gains: Reals = abs(np.vecdot(ours, unit_norm(bench.belief.response(rival.wiring, points)))) ** 2
+        gains: Reals = abs(np.vecdot(ours, unit_norm(bench.assumed.response(rival.wiring, points)))) ** 2
         if gains.min() < _NOTABLE_GAIN:
             other = rival.wiring.told_from(bench.wiring) or "the bench were right"
             place = as_option(Position.at(points[gains.argmin()]))

@@ -139,7 +139,7 @@ class Job(ABC, Generic[Finished]):
             status = "interrupted" if isinstance(error, KeyboardInterrupt | SystemExit) else "failed"
             fields = {"status": status, "cause": str(error) if isinstance(error, NfhilError) else repr(error)}
             ending: dict[str, Any] = fields | warning_fields(ledger.warnings)
-            if ledger.has_joined and self.can_start_again and _refutes_readings(error):
+            if ledger.has_worked and self.can_start_again and _refutes_readings(error):
                 ending |= {"readings_void": True, "n": ledger.verified_count}
             with undisturbed(), suppress(NfhilError):
                 ledger.note("end", ending)

@@ -77,7 +77,7 @@ class Ledger:
         self.count = 0  # of the readings that count so far
         self.board_identity = ""
         self.tell: Callable[[str], None] = lambda words: None  # shows the user a notice at once
-        self.has_joined = False  # whether the bench has been found to work since the run last stopped
+        self.has_worked = False  # whether the bench has been found to work since the run last stopped
         self._array, self._chooses_references = array, chooses_references
         self._segments = [Segment(0)]
         self._place: Position | None = None
@@ -208,14 +208,14 @@ class Ledger:
 
     def read(self, probes: Probes, on_record: Callable[[Record], None] = lambda _: None) -> np.ndarray:
         """The probes' powers, or their fields if they ask for those. All are on disk when this returns."""
-        readings, self.rig.meanwhile = [], probes.meanwhile
+        readings, self.rig.while_waiting = [], probes.while_waiting
         try:
             for row, reading in enumerate(self._read_in_place(probes)):
                 aim = None if probes.points is None else Estimate.at(probes.points[row])
                 on_record(self.record(probes.stage, probes.beams[row], reading, aim))
                 readings.append(reading)
         finally:
-            self.rig.meanwhile = None
+            self.rig.while_waiting = None
         self.journal.sync()
         if self._segments[-1].cached_timing and self.count >= _EARLY_READINGS and not self._baseline():
             strongest = self._references()[0]  # there was no set-up to give a baseline
@@ -241,7 +241,7 @@ class Ledger:
         first = self.count
 
         def attempt(done: int, careful: bool) -> Iterator[Reading]:
-            self._join(len(beams) - done)
+            self._get_ready(len(beams) - done)
             is_at_baseline = self._chooses_references and (not self.count or self.pose == self.last_pose)
             if self.rig.fading_db and is_at_baseline and (baseline := self._baseline()):
                 raw_power = baseline.reading.power / abs(self._segments[-1].gain) ** 2
@@ -255,7 +255,7 @@ class Ledger:
         """Play each beam as soon as it can, without waiting for readings. An invalid one is left out."""
 
         def attempt(done: int, careful: bool) -> Iterator[tuple[Beams, Reading]]:
-            self._join()
+            self._get_ready()
             return self.rig.stream(beams, careful=careful)
 
         for (beam, reading), _ in with_retakes(attempt, self.note):
@@ -268,7 +268,7 @@ class Ledger:
         """Several unrecorded readings of one beam."""
 
         def attempt() -> Level:
-            self._join()
+            self._get_ready()
             return self._level(beam)
 
         return retaking(attempt, self.note)
@@ -289,9 +289,9 @@ class Ledger:
 
     def prepare(self) -> None:
         """Set the rig up, if that is due."""
-        retaking(self._join, self.note)
+        retaking(self._get_ready, self.note)
 
-    def _join(self, upcoming: int = 0) -> None:
+    def _get_ready(self, upcoming: int = 0) -> None:
         """Get ready for so many readings."""
         rig = self.rig
         if not (self._is_tied and rig.is_ready):
@@ -319,7 +319,7 @@ class Ledger:
         if references := self._references():
             self._tie(references)
             self.move_to(place)
-        self._is_tied = self.has_joined = True
+        self._is_tied = self.has_worked = True
 
     def _baseline(self) -> Reference | None:
         return self.baseline or next(
@@ -343,19 +343,19 @@ class Ledger:
         levels = [self._level(beam, reading.pose) for beam, reading in references]
         spread = math.sqrt(np.mean([level.spread**2 for level in levels]))  # each alone has too few readings
         pairs = [(replace(now, spread=spread), was) for now, (_, was) in zip(levels, references, strict=True)]
-        when = "when the radio restarted" if self.has_joined else "since the run stopped"
+        when = "when the radio restarted" if self.has_worked else "since the run stopped"
         change_db = 0.0
-        has_moved = any(now.change_db(was.power, _RESCALED_FROM_DB) for now, was in pairs)
-        fading_db = self._fading_db(references[-1].beam, has_moved)
-        if any(now.change_db(was.power, _RESCALED_FROM_DB + fading_db) for now, was in pairs):
+
+        def differ_by(notable_db: float, common_db: float = 0.0) -> bool:
+            return any(now.change_db(was.power * 10 ** (common_db / 10), notable_db) for now, was in pairs)
+
+        fading_db = self._fading_db(references[-1].beam, has_moved=differ_by(_RESCALED_FROM_DB))
+        if differ_by(_RESCALED_FROM_DB + fading_db):
             changes_db = [decibels(now.power) - decibels(was.power) for now, was in pairs]
             change_db = changes_db[0]
             if change_db < -_LOST_SIGNAL_DB and not self.rig.hears_signal:
                 raise no_signal()
-            differ = any(
-                now.change_db(was.power * 10 ** (change_db / 10), _AGREEMENT_DB + 2 * fading_db)
-                for now, was in pairs
-            )
+            differ = differ_by(_AGREEMENT_DB + 2 * fading_db, change_db)
             # Cached timing that is wrong could pass for a new gain.
             if differ or self._segments[-1].cached_timing or self._has_new_strongest(levels[-1]):
                 raise SetUpChanged(

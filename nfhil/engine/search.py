@@ -158,10 +158,10 @@ class Training(Search):
             return None
         is_sound = verdict.model_fits and not verdict.warnings
         if is_sound and not (
-            estimate and spread and leaves_doubt(bench.belief, readings, estimate.point, spread)
+            estimate and spread and leaves_doubt(bench.assumed, readings, estimate.point, spread)
         ):
             return None
-        if not (wirings := better_wirings(bench.belief, bench.region, readings)):
+        if not (wirings := better_wirings(bench.assumed, bench.region, readings)):
             return None
         found = "; or else ".join(wiring.told_from(bench.wiring) for wiring in wirings[:3])
         return RunWarning("miswired", found=found, remedy=bench.remedy_for(wirings[0]))

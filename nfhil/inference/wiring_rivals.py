@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nfhil.codebook.frontend import FrontEnd
+from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.inference.evidence import Readings
 from nfhil.inference.path_fit import independent_shares
 from nfhil.model.geometry import Position
@@ -25,6 +25,7 @@ _ZOOMS, _ZOOMED = 4, 8
 _LEAST_ERROR = 0.02  # of the readings' amplitude: no model is better
 _EXPLAINED = 0.65  # of the readings' variation
 _REFLECTION_ODDS = 8.0  # what a second path's six unknowns gain from noise alone, 99 times in 100
+_PLACE_ODDS = math.log(4)  # for the choice of a place, which helps any wiring to fit
 _MOST_READINGS, _FEWEST_READINGS = 96, 16
 _MOST_PRODUCTS = 1 << 30  # wirings x points x readings x elements: about a second
 
@@ -32,7 +33,7 @@ Bounds = tuple[Reals, Reals]  # the lowest point and the highest
 
 
 @dataclass(frozen=True)
-class Belief:
+class AssumedArray:
     """The array as the bench has it, and where a calibration at one spot was made."""
 
     array: FrontEnd
@@ -62,21 +63,21 @@ class Trial(NamedTuple):
     cost: float  # minus the log posterior
 
 
-class Contest:
-    def __init__(self, belief: Belief, weights: Complexes, amplitudes: Reals) -> None:
-        self.belief, self._weights = belief, weights.T.astype(np.complex64)
+class WiringComparison:
+    def __init__(self, assumed: AssumedArray, weights: Complexes, amplitudes: Reals) -> None:
+        self.assumed, self._weights = assumed, weights.T.astype(np.complex64)
         self._amplitudes = (amplitudes / (np.sqrt(np.mean(amplitudes**2)) or 1)).astype(np.float32)
         # Similar probes share their errors, so they count as fewer.
         self._freedom = max(float(independent_shares(weights).sum()) - 4, len(amplitudes) / 3)
 
     def costs(self, wirings: list[Wiring], points: Reals) -> Reals:
         """Shape (wirings, points)."""
-        waves = self.belief.array.geometry.response(points)
-        return np.array([self._cost(each, self._misfits(self.belief.seen(each, waves))) for each in wirings])
+        waves = self.assumed.array.geometry.response(points)
+        return np.array([self._cost(each, self._misfits(self.assumed.seen(each, waves))) for each in wirings])
 
     def trials(self, wirings: list[Wiring], bounds: Bounds) -> list[Trial]:
         """The most probable first."""
-        points = points_within(self.belief.array, bounds)
+        points = points_within(self.assumed.array, bounds)
         costs = self.costs(wirings, points)
         closer = {*np.argsort(costs.min(axis=1))[:_ZOOMED].tolist(), 0}
         found = [
@@ -94,15 +95,27 @@ class Contest:
             self.explains(rival) and rival.cost < stated.cost - CLEARLY and rival.misfit < stated.misfit / 2
         ):
             return False
-        direct = self.belief.response(stated.wiring, stated.point[None]) @ self._weights
+        direct = self.assumed.response(stated.wiring, stated.point[None]) @ self._weights
         misfits = partial(self._misfits, beside=direct)
-        points = points_within(self.belief.array, in_view)
-        start = points[misfits(self.belief.response(stated.wiring, points)).argmin()]
+        points = points_within(self.assumed.array, in_view)
+        start = points[misfits(self.assumed.response(stated.wiring, points)).argmin()]
         reflected = self._zoomed(stated.wiring, start, in_view, _ZOOMS, misfits)
         return self._freedom / 2 * math.log(rival.misfit / reflected.misfit) < _REFLECTION_ODDS
 
+    def is_beyond_chance(self, rival: Trial) -> bool:
+        """Unknown phases on a short array may happen to resemble one of the many wirings."""
+        row = unit_norm(self.assumed.response(rival.wiring, rival.point[None]))
+        gains = abs(row @ self._weights)[0] ** 2
+        path_power = max(float(np.polyfit(gains, self._amplitudes**2, 1)[0]), 1e-9)
+        # The misfit shows only what lies across the path, and half of that.
+        across = (np.linalg.norm(self._weights, axis=0) ** 2 - gains).mean() / row.size
+        likeness = 1 / (1 + 2 * rival.misfit / (path_power * max(across, 1e-9)))
+        # Minus the log of the chance that random phases are so alike, by their large-deviation rate.
+        surprise = (row.size - 1) * (likeness - math.log1p(-likeness)) / 2
+        return bool(surprise - rival.wiring.odds_against(self.assumed.wiring) > CLEARLY + _PLACE_ODDS)
+
     def _cost(self, wiring: Wiring, misfits: Reals) -> Reals:
-        return self._freedom / 2 * np.log(misfits) + wiring.odds_against(self.belief.wiring)
+        return self._freedom / 2 * np.log(misfits) + wiring.odds_against(self.assumed.wiring)
 
     def _zoomed(
         self,
@@ -112,20 +125,20 @@ class Contest:
         zooms: int,
         misfits_of: Callable[[Complexes], Reals] | None = None,
     ) -> Trial:
-        geometry, misfits_of = self.belief.array.geometry, misfits_of or self._misfits
+        geometry, misfits_of = self.assumed.array.geometry, misfits_of or self._misfits
         steps = np.unique(
             (3 * lattice((3, 3, 3)) - 1.5).round() * geometry.beamwidth / _POINTS_PER_BEAMWIDTH, axis=0
         )
         for zoom in range(1, zooms + 1):
             points = np.clip(point + steps / 2**zoom, *bounds)
-            point = points[misfits_of(self.belief.response(wiring, points)).argmin()]
-        misfit = misfits_of(self.belief.response(wiring, point[None]))
+            point = points[misfits_of(self.assumed.response(wiring, points)).argmin()]
+        misfit = misfits_of(self.assumed.response(wiring, point[None]))
         return Trial(wiring, point, float(misfit[0]), float(self._cost(wiring, misfit)[0]))
 
     def _misfits(self, rows: Complexes, beside: Complexes | None = None) -> Reals:
         """For each of the responses (P, N); with `beside`, a second path has those fields (1, M)."""
         fields = rows @ self._weights
-        others: list[np.ndarray] = [np.ones((1, 1), np.float32)] * self.belief.array.geometry.direct_paths
+        others: list[np.ndarray] = [np.ones((1, 1), np.float32)] * self.assumed.array.geometry.direct_paths
         others += [] if beside is None else [beside]
         crossed = [fields * other.conj() for other in others]
         terms: list[np.ndarray] = [
@@ -157,31 +170,31 @@ def all_in_view(array: FrontEnd, region: Region) -> Bounds:
     return low, high
 
 
-def leaves_doubt(belief: Belief, readings: Readings, point: Reals, spread: float) -> bool:
+def leaves_doubt(assumed: AssumedArray, readings: Readings, point: Reals, spread: float) -> bool:
     """Whether one path near that point misses by far more than a reading's own `spread` in amplitude."""
-    amplitudes, reach = readings.amplitudes, belief.array.geometry.beamwidth / 2
-    (trial,) = Contest(belief, readings.weights, amplitudes).trials(
-        [belief.wiring], (np.maximum(point - reach, -1), point + reach)
+    amplitudes, reach = readings.amplitudes, assumed.array.geometry.beamwidth / 2
+    (trial,) = WiringComparison(assumed, readings.weights, amplitudes).trials(
+        [assumed.wiring], (np.maximum(point - reach, -1), point + reach)
     )
     return trial.misfit > 3 * (spread**2 / readings.scale / np.mean(amplitudes**2) + _LEAST_ERROR**2)
 
 
-def better_wirings(belief: Belief, region: Region, readings: Readings) -> list[Wiring]:
+def better_wirings(assumed: AssumedArray, region: Region, readings: Readings) -> list[Wiring]:
     """From a training's readings. A wiring that only seems to move the receiver cannot show.
 
     The best comes first, and then any that would do as well.
     """
-    array, count = belief.array, len(readings.amplitudes)
+    array, count = assumed.array, len(readings.amplitudes)
     kept = np.unique(np.linspace(0, count - 1, _MOST_READINGS).astype(int))
     bounds, in_view = (region.low, region.high), all_in_view(array, region)
     affordable = _MOST_PRODUCTS // (math.prod(_shape(array, in_view)) * len(kept) * array.elements)
     if count < _FEWEST_READINGS or affordable < 2:
         return []
-    contest = Contest(belief, readings.weights[kept], readings.amplitudes[kept])
-    (stated,) = contest.trials([belief.wiring], in_view)
-    best, *others = contest.trials(belief.rivals[1:][:affordable], bounds)
-    if not contest.beats(best, stated, in_view):
+    comparison = WiringComparison(assumed, readings.weights[kept], readings.amplitudes[kept])
+    (stated,) = comparison.trials([assumed.wiring], in_view)
+    best, *others = comparison.trials(assumed.rivals[1:][:affordable], bounds)
+    if not (comparison.beats(best, stated, in_view) and comparison.is_beyond_chance(best)):
         return []
-    changes = len(best.wiring.differences_from(belief.wiring))
+    changes = len(best.wiring.differences_from(assumed.wiring))
     close = [each.wiring for each in others if each.cost < best.cost + CLEARLY / 2]
-    return [best.wiring, *(each for each in close if len(each.differences_from(belief.wiring)) <= changes)]
+    return [best.wiring, *(each for each in close if len(each.differences_from(assumed.wiring)) <= changes)]

@@ -91,7 +91,7 @@ class Probes:
     points: Reals | None = None  # where each beam aims, shape (B, 3)
     planned: int | None = None  # how many measurements the whole search expects to take
     wants_fields: bool = False  # the strategy is then sent complex readings, in place of powers
-    meanwhile: Callable[[], object] | None = None  # work that a rig may do while it waits for them
+    while_waiting: Callable[[], object] | None = None  # work that a rig may do while it waits for them
     places: list[Position] | None = None  # where a positioner must have the receiver, for each beam
 
     def only(self, rows: slice | Integers) -> "Probes":

@@ -72,7 +72,7 @@ def test_resuming_with_the_transmitter_off_is_refused_and_loses_nothing(desk, re
     desk.gain, resumed = 0, getattr(desk, reader)()
     with pytest.raises(nfhil.SignalError, match="does not follow"):
         resumed.prepare()
-    assert (resumed.count, resumed.has_joined) == (12, False)
+    assert (resumed.count, resumed.has_worked) == (12, False)
 
 
 def test_a_resume_on_the_cached_timing_plays_few_other_beams(desk):

@@ -98,6 +98,15 @@ def wiring_step(array, at, **options):
     return step
 
 
+def test_unknown_phases_that_resemble_a_wiring_are_not_taken_for_it():
+    short, chips = LINE | {"array": LINE["array"] | {"elements": 8}}, np.arange(8) ^ 3
+    array = Array(short, error_deg=0)
+    array.wave = array.wave[chips] * np.exp(0.3j * np.array([1, -1, -1, 1, -1, 1, 1, -1]))
+    step = wiring_step(array, (25, 0.25))
+    assert (step["status"], "Either the elements' phases" in step["detail"]) == ("warning", True)
+    assert wiring_step(Array(short, chips, error_deg=0), (25, 0.25))["status"] == "failed"
+
+
 def test_any_order_and_the_sign_are_learned_from_spots_that_are_a_little_off():
     array = Array(channels=SHUFFLED, states=DELAYS.conj(), misplacement=1)
     result = array.calibrate()

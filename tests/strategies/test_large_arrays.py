@@ -89,8 +89,8 @@ def test_a_rig_that_works_ahead_gets_the_same_beams_as_one_that_cannot():
         meter, beams, waits = Meter(spherical_wave(41, 2.2), -4), [], []
 
         def read(probes):
-            if works_ahead and probes.meanwhile:
-                waits.append(probes.meanwhile())
+            if works_ahead and probes.while_waiting:
+                waits.append(probes.while_waiting())
             beams.extend(probes.beams.codes.tolist())
             return np.array([meter(weights) for weights in probes.beams.weights])
 

@@ -139,8 +139,8 @@ class StreamRig(BoardRig):
         waiting[-1].release_s += _MAX_WIRE_OVERLAP_S  # the question that follows must not come early
         self._hold(waiting[-1], ask=True)
         # With no sample rate, items are dated by their arrival, which computing would delay.
-        if self.meanwhile is not None and self._settings.sample_rate_hz:
-            self.meanwhile()
+        if self.while_waiting is not None and self._settings.sample_rate_hz:
+            self.while_waiting()
         yield from map(self._collect, waiting)
 
     def _least_lag_s(self, status: StreamStatus) -> float:

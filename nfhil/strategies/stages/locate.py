@@ -70,7 +70,7 @@ def locate(
         beams, ahead = shortlist.best(int(count)), _Ahead(task, posterior, ahead.unread)
         looks_ahead = not is_scarce and expected < _CLOSING_IN_GAIN
         powers = yield Probes(
-            beams, stage, planned=task.budget, meanwhile=ahead.prepare if looks_ahead else None
+            beams, stage, planned=task.budget, while_waiting=ahead.prepare if looks_ahead else None
         )
         ahead.catch_up()
         if looks_ahead and ahead.shortlist.survives(beams.weights, powers):
