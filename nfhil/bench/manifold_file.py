@@ -19,6 +19,7 @@ _PART = re.compile(r"(re|im)(?:al|ag)?_?(\d+)")
 _MAGNITUDE = re.compile(r"(^|_)(mag|magnitude|amp|amplitude|abs|gain|level|db|lin|linear)(_|$)")
 _PHASE = re.compile(r"(^|_)(phase|ph|arg|ang|deg|degrees|rad)(_|$)")
 _FARTHEST_M = 20  # beyond this, places with no unit may as well be in millimetres
+_MOST_ABOVE_MEDIAN = 1e6
 _EXAMPLE = "angle_deg,re0,im0,re1,im1"
 
 Columns = dict[str, Reals]
@@ -42,6 +43,13 @@ def read_manifold(path: Path) -> Table:
         raise InputError(
             f"{path} has {usable.sum()} usable row(s) of {len(angle)}, at fewer than two angles.",
             "Give whole rows at angles from -90 to 90. Write 0 for an element that is not used.",
+        )
+    peaks = abs(responses[usable]).max(axis=1)
+    if peaks.max() / _MOST_ABOVE_MEDIAN > np.median(peaks):
+        raise InputError(
+            f"{path} has a response at {angle[usable][peaks.argmax()]:g} degrees that is over 120 dB above "
+            "the usual one.",
+            "Correct that row, or remove it.",
         )
     points = np.column_stack([np.sin(np.radians([angle, elevation])).T, inverse_range])[usable]
     order = np.lexsort(points.T[::-1])

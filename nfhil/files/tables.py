@@ -23,6 +23,7 @@ _UNITS = dict.fromkeys(("degree", "degrees", "grad"), "deg") | {
 _SPACED_CELL = re.compile(r""""[^"]{0,200}"|(?:\S(?: {0,20}(?:\([^()]{0,40}\)|\[[^][]{0,40}\]))?)+""")
 _SHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")  # as in #DIV/0!, which is a cell and no comment
 _GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-")
+_NO_DATA = 9e37  # instruments write 9.91E37 and its like for a missing value
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
@@ -189,7 +190,7 @@ def read_number(cell: str) -> float | None:
 
 def _required_number(cell: str, path: Path, line: int, column: str) -> float:
     value = read_number(cell)
-    if value is None or not math.isfinite(value):
+    if value is None or not abs(value) < _NO_DATA:
         raise InputError(
             f"{path}, line {line}, {column}: {cell!r:.40} is not a number.",
             "Give a plain number, with no unit.",

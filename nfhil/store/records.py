@@ -65,7 +65,7 @@ def pairs(values: Complexes) -> list[list[float]]:
 
 
 def from_pairs(values: Any) -> Complexes:
-    return np.array(values, float).reshape(-1, 2) @ [1, 1j]
+    return np.array(values, float).reshape(-1, 2).view(complex).ravel()
 
 
 def beam_fields(beams: Beams, row: int) -> dict[str, Any]:

@@ -47,10 +47,13 @@ def find_further_paths(
             yield from locate(
                 task, posterior, min(until, task.evidence.count + _STRIDE), stage="further paths"
             )
-        if _power(posterior) < least or not _is_found(posterior):
+        is_kept = _power(posterior) >= least and _is_found(posterior)
+        # Probes that closed in on a weak path would later pass for much residual power.
+        if is_kept or _power(posterior) < _WORTH_FINDING * max(map(_power, found)):
+            known = np.vstack([known, posterior.hedged_channel()])
+        if not is_kept:
             break
         found.append(posterior)
-        known = np.vstack([known, _row(posterior) * math.sqrt(_power(posterior))])
     strongest = int(np.argmax(list(map(_power, found))))
     found[strongest].known = np.delete(known, strongest, axis=0)
     least = _WORTH_FINDING * _power(found[strongest])
