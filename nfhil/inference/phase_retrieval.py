@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from nfhil.codebook.frontend import FrontEnd
 from nfhil.inference.noise import Noise
@@ -36,8 +35,8 @@ def refit(sensing: Complexes, amplitudes: Reals, fit: ChannelFit, prior_variance
     spread = max(fit.noise.spread, 1e-3 * float(np.sqrt(np.mean(amplitudes**2))), 1e-15)
     normal = jacobian.T @ jacobian / spread**2 + np.diag(precision)
     scale = 1 / np.sqrt(np.diag(normal))
-    factor = scipy.linalg.cho_factor(normal * scale * scale[:, None] + 1e-10 * np.eye(len(scale)))
-    covariance = scipy.linalg.cho_solve(factor, np.diag(scale)) * scale[:, None]
+    covariance = np.linalg.inv(normal * scale * scale[:, None] + 1e-10 * np.eye(len(scale)))
+    covariance *= scale * scale[:, None]
     residual = amplitudes - predicted
     step = covariance @ (jacobian.T @ residual / spread**2 - precision * unknowns)
     unknowns += step

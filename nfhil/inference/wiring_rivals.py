@@ -5,7 +5,7 @@ modelled field is f is linear in |f|^2, f and 1, so each point costs one small r
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -72,18 +72,21 @@ class WiringComparison:
 
     def costs(self, wirings: list[Wiring], points: Reals) -> Reals:
         """Shape (wirings, points)."""
+        return np.array(list(map(self._cost, wirings, self._misfits_at(wirings, points))))
+
+    def _misfits_at(self, wirings: list[Wiring], points: Reals) -> Iterator[Reals]:
         waves = self.assumed.array.geometry.response(points)
-        return np.array([self._cost(each, self._misfits(self.assumed.seen(each, waves))) for each in wirings])
+        return (self._misfits(self.assumed.seen(wiring, waves)) for wiring in wirings)
 
     def trials(self, wirings: list[Wiring], bounds: Bounds) -> list[Trial]:
         """The most probable first."""
         points = points_within(self.assumed.array, bounds)
-        costs = self.costs(wirings, points)
-        closer = {*np.argsort(costs.min(axis=1))[:_ZOOMED].tolist(), 0}
         found = [
-            self._zoomed(wiring, points[costs[row].argmin()], bounds, _ZOOMS * (row in closer))
-            for row, wiring in enumerate(wirings)
+            self._trial(wiring, points[misfits.argmin()], misfits.min())
+            for wiring, misfits in zip(wirings, self._misfits_at(wirings, points), strict=True)
         ]
+        for row in {*np.argsort([trial.cost for trial in found])[:_ZOOMED].tolist(), 0}:
+            found[row] = self._zoomed(wirings[row], found[row].point, bounds, self._misfits)
         return sorted(found, key=lambda trial: trial.cost)
 
     def explains(self, trial: Trial) -> bool:
@@ -99,7 +102,7 @@ class WiringComparison:
         misfits = partial(self._misfits, beside=direct)
         points = points_within(self.assumed.array, in_view)
         start = points[misfits(self.assumed.response(stated.wiring, points)).argmin()]
-        reflected = self._zoomed(stated.wiring, start, in_view, _ZOOMS, misfits)
+        reflected = self._zoomed(stated.wiring, start, in_view, misfits)
         return self._freedom / 2 * math.log(rival.misfit / reflected.misfit) < _REFLECTION_ODDS
 
     def is_beyond_chance(self, rival: Trial) -> bool:
@@ -117,23 +120,19 @@ class WiringComparison:
     def _cost(self, wiring: Wiring, misfits: Reals) -> Reals:
         return self._freedom / 2 * np.log(misfits) + wiring.odds_against(self.assumed.wiring)
 
+    def _trial(self, wiring: Wiring, point: Reals, misfit: Reals) -> Trial:
+        return Trial(wiring, point, float(misfit), float(self._cost(wiring, misfit)))
+
     def _zoomed(
-        self,
-        wiring: Wiring,
-        point: Reals,
-        bounds: Bounds,
-        zooms: int,
-        misfits_of: Callable[[Complexes], Reals] | None = None,
+        self, wiring: Wiring, point: Reals, bounds: Bounds, misfits_of: Callable[[Complexes], Reals]
     ) -> Trial:
-        geometry, misfits_of = self.assumed.array.geometry, misfits_of or self._misfits
-        steps = np.unique(
-            (3 * lattice((3, 3, 3)) - 1.5).round() * geometry.beamwidth / _POINTS_PER_BEAMWIDTH, axis=0
-        )
-        for zoom in range(1, zooms + 1):
+        pitch = self.assumed.array.geometry.beamwidth / _POINTS_PER_BEAMWIDTH
+        steps = np.unique((3 * lattice((3, 3, 3)) - 1.5).round() * pitch, axis=0)
+        for zoom in range(1, _ZOOMS + 1):
             points = np.clip(point + steps / 2**zoom, *bounds)
-            point = points[misfits_of(self.assumed.response(wiring, points)).argmin()]
-        misfit = misfits_of(self.assumed.response(wiring, point[None]))
-        return Trial(wiring, point, float(misfit[0]), float(self._cost(wiring, misfit)[0]))
+            misfits = misfits_of(self.assumed.response(wiring, points))
+            point = points[misfits.argmin()]
+        return self._trial(wiring, point, misfits.min())
 
     def _misfits(self, rows: Complexes, beside: Complexes | None = None) -> Reals:
         """For each of the responses (P, N); with `beside`, a second path has those fields (1, M)."""

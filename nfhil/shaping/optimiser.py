@@ -3,6 +3,8 @@
 import math
 
 import numpy as np
+from scipy.optimize import Bounds, minimize
+from scipy.spatial import KDTree
 
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd, unit_norm
@@ -93,8 +95,6 @@ def _amplitude_range(array: FrontEnd) -> tuple[float, float]:
 
 def _descend(array: FrontEnd, cost: Cost, start: Complexes, iterations: int) -> tuple[float, Complexes]:
     """L-BFGS on each element's phase and amplitude, and on each sub-array's digital weight."""
-    from scipy.optimize import minimize
-
     count, own_range = array.elements, _amplitude_range(array)
     chain = np.zeros(count, int) if array.chain_of_element is None else array.chain_of_element
     chain_range = (1.0, 1.0) if array.chain_of_element is None else (-math.inf, math.inf)
@@ -170,8 +170,6 @@ def _between_two_states(array: FrontEnd, cost: Cost, start: Complexes) -> Beams:
 
     So each weight moves on the line between its two states, and is pushed ever harder toward the ends.
     """
-    from scipy.optimize import Bounds, minimize
-
     first, second = array.shifter.states / math.sqrt(array.elements)
     middle, half = (first + second) / 2, (second - first) / 2
 
@@ -211,8 +209,6 @@ def _neighbours(array: FrontEnd) -> Integers:
 
 def _nearest(values: Complexes, among: Complexes, count: int) -> Integers:
     """For each value, the indices of up to so many nearest ones in the complex plane, nearest first."""
-    from scipy.spatial import KDTree
-
     tree, ranks = KDTree(np.column_stack([among.real, among.imag])), range(1, min(count, len(among)) + 1)
     return np.asarray(tree.query(np.column_stack([values.real, values.imag]), ranks)[1])
 

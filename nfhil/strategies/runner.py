@@ -1,6 +1,7 @@
 """Runs a strategy against any source of powers: a live rig, a journal or a simulated channel."""
 
 import inspect
+import sys
 from collections.abc import Callable, Generator
 from dataclasses import replace
 from functools import cache
@@ -31,13 +32,14 @@ Read = Callable[[Probes], np.ndarray]  # gives their powers, or their fields
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
+def _thread_pools(has_scipy: bool) -> ThreadpoolController:
+    """SciPy is loaded only when it is needed, and brings a BLAS of its own."""
     return ThreadpoolController()
 
 
 def one_thread() -> Any:
     """Our matrices are small: more BLAS threads only starve the radio's, and make sums vary."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    return _thread_pools("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
 
 
 def drive(

@@ -19,13 +19,20 @@ def test_help_has_an_example(name):
 
 
 @pytest.mark.system
-def test_help_imports_nothing_heavy():
+@pytest.mark.parametrize(
+    ("arguments", "heavy"),
+    [
+        (["--help"], {"numpy", "pydantic", "zmq", "matplotlib", "rich.console"}),
+        (["train", "paper"], {"scipy", "matplotlib"}),
+    ],
+)
+def test_a_command_imports_nothing_heavy_that_it_does_not_need(arguments, heavy):
     log = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "nfhil", "--help"], capture_output=True, text=True
+        [sys.executable, "-X", "importtime", "-m", "nfhil", *arguments], capture_output=True, text=True
     )
     imported = {line.split("|")[-1].strip() for line in log.stderr.splitlines()}
     assert "typer" in imported
-    assert not imported & {"numpy", "pydantic", "zmq", "matplotlib", "rich.console"}
+    assert not imported & heavy
 
 
 @pytest.mark.system

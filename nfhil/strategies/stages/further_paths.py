@@ -7,6 +7,7 @@ import numpy as np
 
 from nfhil.codebook.frontend import unit_norm
 from nfhil.inference.path_fit import PathBelief
+from nfhil.inference.phase_retrieval import retrieve
 from nfhil.inference.posterior import Posterior
 from nfhil.model.types import Complexes, Reals
 from nfhil.strategies.protocol import Probes, Task
@@ -62,8 +63,6 @@ def find_further_paths(
 
 def combine_paths(task: Task, paths: list[Posterior]) -> Generator[Probes, Reals, Complexes]:
     """Their sum (N,), on the rig's scale. Three readings give each one's phase against the first."""
-    from nfhil.inference.phase_retrieval import retrieve  # it brings in SciPy
-
     rows = np.array([_row(posterior) for posterior in paths])
     pairs = rows[0] + _PHASES[:, None, None] * rows[1:]
     yield Probes(
