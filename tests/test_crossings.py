@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Set
 from dataclasses import dataclass
 
+import numpy as np
 import pytest
 
 import nfhil
@@ -63,6 +64,7 @@ EVENTS = {
 }
 
 AXES = {"job": JOBS, "reader": READERS, "array": ARRAYS, "board": BOARDS, "event": EVENTS}
+LONG_JOBS = ("calibration at several spots", "manifold scan", "tracking")
 
 NO_SUCH_ARGUMENT = (TypeError, "unexpected keyword argument 'measure'")
 TAKES_BOTH_PLACES = (nfhil.InputError, "measure= takes the place of both devices")
@@ -103,12 +105,16 @@ def pairs_in(row):
 
 def covering_rows():
     """Rows with no unsupported pair. Each is the one that adds the most pairs to those before it."""
-    candidates = {row: pairs_in(row) for row in itertools.product(*AXES.values())}
-    candidates = {row: pairs for row, pairs in candidates.items() if pairs.isdisjoint(UNSUPPORTED)}
-    left, rows = set().union(*candidates.values()), []
-    while left:
-        rows.append(max(candidates, key=lambda row: len(candidates[row] & left)))
-        left -= candidates[rows[-1]]
+    allowed = (row for row in itertools.product(*AXES.values()) if pairs_in(row).isdisjoint(UNSUPPORTED))
+    candidates, numbers, rows = list(allowed), {}, []
+    pairs = np.array(
+        [[numbers.setdefault(pair, len(numbers)) for pair in pairs_in(row)] for row in candidates]
+    )
+    is_left = np.ones(len(numbers), bool)
+    while is_left.any():
+        best = is_left[pairs].sum(axis=1).argmax()
+        rows.append(candidates[best])
+        is_left[pairs[best]] = False
     return rows
 
 
@@ -118,6 +124,10 @@ def row_with_only(unsupported):
 
 
 ROWS = covering_rows()
+
+
+def case_of(row):
+    return pytest.param(row, id=", ".join(row), marks=[pytest.mark.system] * (row[0] in LONG_JOBS))
 
 
 def run(job, event):
@@ -139,7 +149,7 @@ def test_every_pair_is_either_run_or_refused():
     assert every_pair - set().union(*map(pairs_in, ROWS)) == set(UNSUPPORTED)
 
 
-@pytest.mark.parametrize("row", ROWS, ids=", ".join)
+@pytest.mark.parametrize("row", list(map(case_of, ROWS)))
 def test_the_result_is_right_or_the_fault_is_told(monkeypatch, row):
     job, event = job_in_lab(monkeypatch, *row[:-1]), EVENTS[row[-1]]
     try:

@@ -53,6 +53,7 @@ def test_no_signal_is_not_called_stale(noise):
         train(Lab(noise=noise, errors=0))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("noise", [0, 0.01, 0.05, 0.1])
 def test_a_fresh_meter_is_seldom_refused_however_noisy(noise):
     rng = np.random.default_rng(0)

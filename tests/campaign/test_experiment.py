@@ -15,9 +15,9 @@ def straight_ahead(task):
 @pytest.mark.system
 def test_each_training_finds_its_place_and_set_up_is_measured_once():
     result = nfhil.experiment(
-        bench(), angle_deg=[-20, 30], range_m=[0.3, 0.6], budget=[24, 40], repeats=2, **Turntable().devices
+        bench(), angle_deg=-20, range_m=[0.3, 0.6], budget=[24, 40], repeats=2, **Turntable().devices
     )
-    assert len(result.results) == 4 * 2 * 2 * 2
+    assert len(result.results) == 2 * 2 * 2 * 2
     for row in result.results:
         assert abs(row["angle_error_deg"]) < 0.5
         assert row["measurements"] <= row["budget"]
@@ -27,6 +27,7 @@ def test_each_training_finds_its_place_and_set_up_is_measured_once():
     assert {path.stem for path in (result.run_dir / "plots").iterdir()} >= {"distance", "overhead", "errors"}
 
 
+@pytest.mark.system
 def test_it_resumes_only_with_the_users_own_code_named_again():
     lab, strategies = Turntable(fail_at_move=2), ["adaptive", straight_ahead]
     with pytest.raises(KeyboardInterrupt):

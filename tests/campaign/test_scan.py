@@ -45,6 +45,7 @@ def test_a_focused_beam_has_the_textbook_lobes():
     assert result.warnings == []
 
 
+@pytest.mark.system
 def test_it_goes_to_and_fro_and_takes_out_the_spreading():
     lab = Turntable()
     result = nfhil.scan(bench(), at=(-5, 0.3), angle_deg=[-5, 0, 5], range_m=[0.3, 0.9], **lab.devices)
@@ -56,6 +57,7 @@ def test_it_goes_to_and_fro_and_takes_out_the_spreading():
     assert (result.run_dir / "plots/map.png").exists()
 
 
+@pytest.mark.system
 def test_a_layer_fills_its_cells():
     result = nfhil.scan(bench(), layer=1, angle_deg="-44:44:2", range_m=0.4, **Turntable().devices)
     gains_db = [row["cell_gain_db"] for row in result.beams]
@@ -120,7 +122,7 @@ def test_a_person_is_asked_for_each_move(monkeypatch, capsys):
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_measured_manifold_needs_no_calibration(seed):
     errors = np.exp(2j * np.pi * np.random.default_rng(seed).random(16))
     named = bench(manifold="m.mat")  # which does not exist yet

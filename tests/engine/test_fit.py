@@ -51,6 +51,7 @@ def test_every_form_gives_the_place_and_its_beam(form):
     assert Meter(spherical_wave(21, 0.4, 16)).gain(result.weights) > 0.99
 
 
+@pytest.mark.system
 def test_the_command_opens_no_device_and_keeps_the_logs_own_weights_for_its_report():
     tapered = WEIGHTS * np.random.default_rng(1).uniform(0.2, 1, WEIGHTS.shape)
     channel = spherical_wave(21, 0.4, 16)
@@ -69,6 +70,7 @@ def test_the_command_opens_no_device_and_keeps_the_logs_own_weights_for_its_repo
         nfhil.train(resume="run")
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("array", ARRAYS)
 def test_the_journal_of_a_training_and_its_exports_give_its_position(monkeypatch, array):
     job = job_in_lab(monkeypatch, "search", array=array)

@@ -95,6 +95,7 @@ def test_cached_timing_that_proves_wrong_costs_only_the_readings_that_went_by_it
     desk.verify(resumed)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("change", [{"delay_s": 0.026}, {"delay_s": 0.013}, {"tone_hz": -9000}])
 def test_readings_that_stopped_on_cached_timing_count_only_if_a_measurement_agrees(desk, change):
     desk.with_stream(window_s=0.02).prepare()

@@ -272,7 +272,7 @@ class Tracking(Job):
 
 JOBS = {
     "search": Search,
-    "search, and a fit to its log": Fit,
+    "fit to a search's log": Fit,
     "calibration": Calibration,
     "calibration at several spots": SeveralSpots,
     "scan": Scan,
@@ -293,5 +293,5 @@ def with_readers(jobs, readers):
     return [
         (job, reader)
         for job, reader in pairs
-        if reader != "measure=" or job.startswith(("search", "calibration"))
+        if reader != "measure=" or job.startswith(("search", "fit", "calibration"))
     ]

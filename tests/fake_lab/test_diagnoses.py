@@ -43,6 +43,7 @@ def test_a_detectors_slope_with_the_wrong_sign_is_refused(monkeypatch):
         train(lab)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("direct_path", [25, 60j])
 def test_a_surface_whose_direct_path_leaves_little_contrast_still_trains(monkeypatch, direct_path):
     lab = Lab(monkeypatch, "one-bit surface")
@@ -106,6 +107,7 @@ def let_it_fade(lab, phase):
     lab.hear = fading
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("reader", ["stream", "power meter"])
 @pytest.mark.parametrize("phase", range(4))
 def test_fading_is_named_once_and_as_nothing_else(monkeypatch, reader, phase):

@@ -14,6 +14,7 @@ from tests.fake_lab.lab import ARRAYS, Array
 COHERENT = ["coherent meter", "mirrored coherent meter"]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("reader", COHERENT)
 @pytest.mark.parametrize("array", ["one-bit surface", "one-bit line", "line"])
 @pytest.mark.parametrize("job", ["calibration", "manifold scan"])
@@ -24,6 +25,7 @@ def test_elements_are_measured_rightly_whichever_way_the_meters_phase_runs(monke
     assert (job.flaws(result), set(result.warning_codes) - job.usual_codes) == ([], set())
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("reader", COHERENT)
 @pytest.mark.parametrize("job", ["calibration", "manifold scan"])
 def test_a_mirror_that_the_readings_cannot_tell_is_warned_of(monkeypatch, job, reader):
@@ -75,6 +77,7 @@ def test_two_strategies_of_one_name_both_get_rows_in_a_comparison(monkeypatch, k
     assert first["strategy"] != second["strategy"]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("reader", ["stream", "power meter"])
 def test_a_track_that_ends_while_it_looks_round_leaves_the_focused_beam(monkeypatch, reader):
     def track_with_a_poor_fit(seconds):

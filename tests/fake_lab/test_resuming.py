@@ -19,6 +19,7 @@ def lose_signal_and_stop(job, lost_at, stop_at, how="Ctrl-C"):
     job.lab.mend()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("job", "reader"), with_readers(RESUMABLE, STOPS))
 def test_readings_taken_with_a_dead_signal_do_not_count_once_it_is_mended(monkeypatch, job, reader):
     job = job_in_lab(monkeypatch, job, reader)
@@ -39,6 +40,7 @@ def test_a_resumed_scan_retakes_its_dead_places_and_keeps_the_sound_ones(monkeyp
     assert len(set(visited) & set(lab.moves)) <= 2  # of six: that of the reference, and one to check
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("reader", ["coherent meter", "mirrored coherent meter"])
 @pytest.mark.parametrize("array", ["line", "one-bit surface"])
 @pytest.mark.parametrize("job", ["calibration", "manifold scan"])
@@ -63,6 +65,7 @@ def test_a_calibration_is_tied_across_two_stops_with_a_change_at_each(monkeypatc
     assert job.flaws(job.resume()) == []
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("job", "reader"), with_readers(RESUMABLE, ["stream", "power meter"]))
 def test_clipping_before_a_stop_is_still_told_after_it(monkeypatch, job, reader):
     """The overload flag is set while the readings stay right, so only the journal can tell of it."""

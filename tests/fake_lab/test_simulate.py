@@ -24,6 +24,7 @@ def test_a_device_or_function_of_your_own_is_refused(monkeypatch, job, reader):
     assert activity(job.lab) == (0, 0, 0, 0)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("job", "reader"), with_readers(RESUMABLE, ["stream", "measure="]))
 def test_a_real_run_is_not_resumed(monkeypatch, job, reader):
     job = job_in_lab(monkeypatch, job, reader, simulation=DIRECT)
@@ -45,6 +46,7 @@ def test_a_real_run_is_not_resumed_by_a_command_either(monkeypatch, command, opt
     assert (done.exit_code, activity(lab)) == (2, before)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("job", RESUMABLE)
 def test_a_simulated_run_of_a_real_bench_resumes_in_simulation(monkeypatch, job):
     job = job_in_lab(monkeypatch, job, "stream", simulation=DIRECT)

@@ -62,6 +62,7 @@ def test_a_bench_that_spoils_every_attempt_is_given_up(monkeypatch, job):
         job.start(progress=lag_more_in_each_attempt)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("lost_at", [1, 4, 7])
 @pytest.mark.parametrize("reader", READERS)
 def test_a_spell_with_no_signal_in_mid_scan_is_retaken_or_refused(monkeypatch, reader, lost_at):
@@ -84,6 +85,7 @@ def test_a_true_null_in_a_pattern_is_not_taken_for_a_lost_signal(monkeypatch, re
     assert result.warnings == []
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("lost_at", [3, 5])
 @pytest.mark.parametrize("reader", [*READERS, "measure="])
 def test_a_spell_that_hides_the_receiver_from_a_search_is_retaken_or_told(monkeypatch, reader, lost_at):

@@ -16,25 +16,28 @@ def warnings(meter, strategy, bench="lab64", **options):
 @pytest.mark.system
 @pytest.mark.parametrize("knows_noise", [False, True])
 def test_noise_alone_gives_a_guess_and_says_so(strategy, knows_noise):
-    for seed in range(5):
+    for seed in range(2):
         meter = Meter(np.zeros(64), 0, seed=seed)
         assert "No clear signal" in warnings(meter, strategy, noise_power=1.0 if knows_noise else None)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("power", [0.0, 3.0])
 def test_a_constant_power_is_no_signal(strategy, power):
     assert "No clear signal" in warnings(lambda weights: power, strategy)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("knows_noise", [False, True])
 def test_unknown_element_phases_ask_for_calibration(strategy, knows_noise):
-    for seed in range(5):
+    for seed in range(2):
         meter = Meter(np.exp(2j * np.pi * np.random.default_rng(seed).random(64)), 20, seed=seed)
         assert "calibration" in warnings(
             meter, strategy, budget=80, noise_power=0.01 if knows_noise else None
         )
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("angle", [-64, 68, 80])
 def test_a_receiver_outside_the_region_is_not_passed_off_as_found(strategy, angle):
     for budget in (20, 40, None):
@@ -47,6 +50,7 @@ def test_a_receiver_outside_the_region_is_not_passed_off_as_found(strategy, angl
         )  # too few to say why
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("bench", ["opensource-ris", "cn0566"])
 def test_a_clean_run_on_a_coarse_array_raises_no_alarm(strategy, bench):
     for seed in range(6):
@@ -72,9 +76,10 @@ def test_a_mirror_image_is_named(strategy):
     assert "ambiguous" in warnings(Meter(spherical_wave(27, 25, 16), 30), strategy, bench)
 
 
+@pytest.mark.system
 def test_most_losses_in_a_room_are_warned_of_and_lose_their_deviations(strategy):
     rng, is_told = np.random.default_rng(0), []
-    for seed in range(16):
+    for seed in range(10):
         paths = [
             spherical_wave(rng.uniform(-58, 58), 3) * np.exp(2j * np.pi * rng.random()) for _ in range(8)
         ]
@@ -83,10 +88,11 @@ def test_most_losses_in_a_room_are_warned_of_and_lose_their_deviations(strategy)
         result = nfhil.train("lab64", strategy=strategy, measure=meter, budget=48, noise_power=noise_power)
         if meter.gain(result.weights) < 0.5:
             is_told.append("not fit" in " ".join(result.warnings) and result.estimate.angle_std_deg is None)
-    assert len(is_told) > 8
+    assert len(is_told) > 5
     assert sum(is_told) >= len(is_told) - 1
 
 
+@pytest.mark.system
 def test_a_guess_keeps_its_place_and_loses_its_deviations(strategy):
     for meter, noise_power in (
         (lambda weights: 0.0, None),

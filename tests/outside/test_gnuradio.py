@@ -112,13 +112,18 @@ SOURCES = {
 }
 
 
-@pytest.mark.parametrize("path", sorted(FLOWGRAPHS.glob("*.grc")), ids=lambda path: path.stem)
-def test_each_companion_file_compiles_to_its_radios_own_block(python, tmp_path, path):
-    command = [python, shutil.which("grcc"), "-o", tmp_path, path]
+def test_each_companion_file_compiles_to_its_radios_own_block(python, tmp_path):
+    paths = sorted(FLOWGRAPHS.glob("*.grc"))
+    command = [python, shutil.which("grcc"), "-o", tmp_path, *paths]  # at once, since it is slow to start
     subprocess.run(
         command, check=True, capture_output=True, env={"HOME": str(tmp_path), "PATH": "/usr/bin:/bin"}
     )
-    (code,) = (made.read_text() for made in tmp_path.glob("*.py"))
+    assert len(paths) == len(SOURCES)
+    for path in paths:
+        require_own_block(path, (tmp_path / f"{path.stem}.py").read_text())
+
+
+def require_own_block(path, code):
     sink = "pub_sink(gr.sizeof_gr_complex, 1, 'tcp://127.0.0.1:5555', 100, True"
     wanted = [*SOURCES[path.stem.removesuffix("_to_zmq")], sink, "freq - samp_rate / 8"]
     assert [text for text in wanted if text not in code] == []

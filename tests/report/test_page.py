@@ -40,6 +40,7 @@ def test_the_outcome_comes_first_and_the_page_needs_no_other_file():
     assert "Azimuth (degrees)" in Path("run/plots/pattern.svg").read_text("utf-8")
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("readings", "plotted"), [(0, False), (5, True)])
 def test_a_run_cut_short_has_a_page_in_which_text_stays_text(readings, plotted):
     nfhil.train(write_bench(simulation=DIRECT), out="run")

@@ -41,6 +41,7 @@ def test_each_kind_of_array_covers_one_trained_receiver_and_avoids_another(monke
     assert covered > max(100 * avoided, 0.6 * lab.best_power(places[0]))
 
 
+@pytest.mark.system
 def test_the_channels_are_used_where_the_positions_say_nothing():
     a, b = (pickle.loads(pickle.dumps(trained(wave * ERRORS, 30))) for wave in (NEAR, OTHER))
     beam = nfhil.design(write_bench(), cover=[a], avoid=[b])

@@ -79,6 +79,7 @@ def test_foci_share_the_power_as_their_levels_say(levels_db):
     assert np.ptp(short_db) < 0.3
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("chains", "least_db"), [(100, 7.0), (1, 6.5)])
 def test_the_papers_box_comes_near_the_bound_that_energy_sets(chains, least_db):
     bench = line(512, frequency_hz=LIGHT / 0.005, phase_bits=5, rf_chains=chains)
@@ -123,6 +124,7 @@ def test_sidelobes_keep_below_a_ceiling(array, ceiling_db):
     assert (highest_sidelobe_db(beam.weights) < ceiling_db + 0.3, beam.warnings) == (True, [])
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("array", [{}, {"rf_chains": 2, "connection": "sub"}], ids=["one chain", "two"])
 def test_gain_steps_taper_the_array(array):
     levels_db = -0.5 * np.arange(32)

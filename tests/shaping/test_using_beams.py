@@ -37,6 +37,7 @@ def test_a_dict_is_a_bench_and_is_left_as_it_was():
         nfhil.train(16)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", ["beam.npz", "beam.mat", "beam.json"])
 @pytest.mark.parametrize("chains", [1, 3])
 def test_a_saved_beam_comes_back_whole(name, chains):
@@ -84,6 +85,7 @@ def test_a_beam_for_another_array_or_a_damaged_one_is_refused():
     assert "no single beam" in cli("steer", write_bench(), "--beam", "book.npz").stderr
 
 
+@pytest.mark.system
 def test_the_command_designs_what_python_does_and_steers_to_it():
     bench = write_bench(simulation=DIRECT)
     targets = ["--cover=10,0.5", "--cover=-40:-25,0.4:inf", "--avoid=x=0.25,z=0.4:0.45", "--levels-db=0,-3"]
@@ -170,6 +172,7 @@ def test_an_experiment_is_plotted_by_place_and_a_track_in_the_room(monkeypatch):
     assert np.degrees(np.arctan2(x[-1], z[-1])) == pytest.approx(23, abs=2)
 
 
+@pytest.mark.system
 def test_a_notebook_gets_a_summary_with_the_warnings_and_a_plot():
     beam = nfhil.design(write_bench(), cover=(10, 0.5), avoid=(10, 0.5))
     nfhil.train(write_bench(), measure=Meter(spherical_wave(-30, 0.5, 16)), out="a&b")

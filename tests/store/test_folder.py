@@ -31,6 +31,7 @@ def cut_short(readings):
     Path("run/result.json").unlink()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     "strategy", ["hierarchical", "adaptive", "exhaustive", "far-exhaustive", "far-hierarchical", "two-stage"]
 )
@@ -56,6 +57,7 @@ def test_a_resumed_calibration_writes_its_file():
     assert json.loads(Path("cal.json").read_text())["phase_deg"] == whole["phase_deg"]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("recorded", [30, 70, 80])
 def test_a_calibration_builds_on_recorded_readings_of_other_patterns(recorded):
     errors = np.exp(2j * np.pi * np.random.default_rng(0).random(16))
@@ -97,6 +99,7 @@ def test_a_strategy_that_asks_for_other_beams_gets_fresh_readings_and_the_old_st
     assert [event["n"] for event in read_events(JOURNAL) if event["event"] == "reading"] == [0, 1, 2, 2, 3]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("budget", "recorded"), [(None, 17), (16, 15), (16, 16), (200, 150)])
 def test_adaptive_builds_on_recorded_readings_of_probes_that_it_would_not_choose(budget, recorded):
     meter = Meter(spherical_wave(21, 2), 15)
@@ -214,6 +217,7 @@ def test_a_newer_format_and_a_damaged_line_are_named():
         nfhil.load_run("run")
 
 
+@pytest.mark.system
 @given(
     st.lists(
         st.dictionaries(st.sampled_from("abc"), st.text() | st.floats(allow_nan=False, allow_infinity=False))

@@ -144,6 +144,7 @@ def test_a_finished_run_opens_and_is_not_measured_again(monkeypatch, version, na
     assert {key for key in stored if not keeps(stored[key], found[key])} == {"warnings", "run_dir"}
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("gain_db", [0, -6])
 @pytest.mark.parametrize(("version", "name", "job", "reader"), STORED)
 def test_an_interrupted_run_is_finished_on_its_own_readings(monkeypatch, version, name, job, reader, gain_db):

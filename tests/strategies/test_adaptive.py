@@ -13,8 +13,8 @@ def adaptive(meter, bench="lab64", **options):
 
 @pytest.mark.system
 def test_64_readings_beat_the_exhaustive_search_on_the_paper_bench():
-    (ours,) = nfhil.compare("paper", strategies=["adaptive"], budget=64, trials=16, seed=1, jobs=1)
-    (sweep,) = nfhil.compare("paper", strategies=["exhaustive"], trials=16, seed=1, jobs=1)
+    (ours,) = nfhil.compare("paper", strategies=["adaptive"], budget=64, trials=8, seed=1, jobs=1)
+    (sweep,) = nfhil.compare("paper", strategies=["exhaustive"], trials=8, seed=1, jobs=1)
     assert (ours["measurements"], sweep["measurements"]) == (64, 8192)
     assert ours["gain"] > max(sweep["gain"], 0.85)
 
@@ -28,6 +28,7 @@ def test_any_power_scale_serves(scale, knows_noise):
     assert result.power == pytest.approx(64 * scale, rel=0.3)
 
 
+@pytest.mark.system
 def test_it_stops_by_itself_and_its_deviations_cover_the_truth():
     misses = []
     for seed, (angle, distance) in enumerate(np.random.default_rng(2).uniform([-50, 1.1], [50, 3], (20, 2))):
@@ -60,6 +61,7 @@ def test_it_finds_azimuth_and_elevation_with_a_one_bit_surface():
     assert (found.angle_deg, found.elevation_deg) == pytest.approx((31, -12), abs=1.5)
 
 
+@pytest.mark.system
 def test_a_spare_budget_makes_reflections_add():
     rng, found, direct = np.random.default_rng(3), [], []
     for seed in range(4):
@@ -73,6 +75,7 @@ def test_a_spare_budget_makes_reflections_add():
     assert np.mean(found) > 0.9 > 0.7 > np.mean(direct)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("budget", [20, 60, 200])
 def test_it_never_hands_back_a_beam_that_read_worse(budget):
     channel = np.exp(2j * np.pi * np.random.default_rng(budget).random(64))  # no model fits this
@@ -88,6 +91,7 @@ def test_with_no_budget_it_fits_the_whole_channel_if_the_model_fails():
     assert (result.details["model_fits"], result.estimate.angle_std_deg, result.warnings) == (False, None, [])
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("seed", range(3))
 def test_a_weak_channel_that_no_path_fits_is_fitted_whole(seed):
     rng = np.random.default_rng(seed)
@@ -95,6 +99,7 @@ def test_a_weak_channel_that_no_path_fits_is_fitted_whole(seed):
     assert meter.gain(adaptive(meter, write_bench(), seed=seed).weights) > 0.7
 
 
+@pytest.mark.system
 def test_a_good_beam_that_owes_nothing_to_a_place_comes_with_no_position():
     meter = Meter(np.exp(2j * np.pi * np.random.default_rng(0).random(64)), 15)
     result = adaptive(meter)

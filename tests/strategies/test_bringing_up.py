@@ -107,6 +107,7 @@ def test_unknown_phases_that_resemble_a_wiring_are_not_taken_for_it():
     assert wiring_step(Array(short, chips, error_deg=0), (25, 0.25))["status"] == "failed"
 
 
+@pytest.mark.system
 def test_any_order_and_the_sign_are_learned_from_spots_that_are_a_little_off():
     array = Array(channels=SHUFFLED, states=DELAYS.conj(), misplacement=1)
     result = array.calibrate()
@@ -124,6 +125,7 @@ def test_any_order_and_the_sign_are_learned_from_spots_that_are_a_little_off():
     assert array.worst_loss_db(LINE | {"array": corrected}) < 0.2
 
 
+@pytest.mark.system
 def test_a_planar_array_is_learned_at_spots_of_its_own_choice_and_drawn():
     array = Array(PLANE, COLUMNS, DELAYS.conj())
     result = array.calibrate("auto", run_dir="run")
@@ -133,6 +135,7 @@ def test_a_planar_array_is_learned_at_spots_of_its_own_choice_and_drawn():
     assert "Channels run down the columns" in Path("run/report.html").read_text()
 
 
+@pytest.mark.system
 def test_lossy_states_and_compression_are_learned_together():
     array = Array(states=LOSSY, knee=1.0)
     result = array.calibrate()
@@ -145,11 +148,13 @@ def test_lossy_states_and_compression_are_learned_together():
     )
 
 
+@pytest.mark.system
 def test_two_crossed_cables_are_found():
     channels = np.array([0, 1, 2, 9, 4, 5, 6, 7, 8, 3, *range(10, 16)])
     assert Array(channels=channels).calibrate().details["channel_of_element"] == channels.tolist()
 
 
+@pytest.mark.system
 def test_spots_that_cannot_tell_the_elements_apart_say_so_and_propose_another():
     with pytest.raises(nfhil.SignalError, match=r"cannot tell element \d+ from \d+.*such as --at="):
         Array(channels=SHUFFLED).calibrate([(-30, 1), (30, 1)])
@@ -163,6 +168,7 @@ def test_three_poor_spots_never_pass_a_random_order_off_as_the_benchs():
         array.calibrate([(-30, 1), (0, 1), (30, 1)])
 
 
+@pytest.mark.system
 def test_spots_that_are_not_where_they_were_said_to_be_are_refused():
     array = Array()
     array.move_to = lambda angle_deg, range_m: Array.move_to(array, array.rng.uniform(-50, 50), range_m)
@@ -170,6 +176,7 @@ def test_spots_that_are_not_where_they_were_said_to_be_are_refused():
         array.calibrate()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("seed", [0, 1], ids=["the same patterns", "other patterns"])
 def test_it_resumes_at_the_spot_that_it_had_reached(seed):
     array = Array(channels=SHUFFLED, stops_at=420)
@@ -211,6 +218,7 @@ def test_a_positioner_with_no_elevation_is_refused_before_it_moves():
         array.calibrate([(0, 0, 0.3), (10, 10, 0.2)])
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("array", "line"),
     [
@@ -291,6 +299,7 @@ def test_a_damaged_calibration_is_refused(damage):
         Array().worst_loss_db()
 
 
+@pytest.mark.system
 def test_a_planar_manifold_is_scanned_in_elevation_too():
     array, places = Array(PLANE), {"angle_deg": "-40:40:40", "range_m": 0.3, "elevation_deg": [-25, 25]}
     scan = nfhil.scan(PLANE, manifold="m.npz", out="run", positioner=array, **places | array.devices)

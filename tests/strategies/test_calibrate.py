@@ -69,6 +69,7 @@ def test_calibrating_over_the_wire_mends_steer():
     assert json.loads(cli("steer", named, "--at=30,0.7", "--json").stdout)["loss_db"] < 0.2
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("change", "cause"),
     [

@@ -23,6 +23,7 @@ def wave(angle_deg, range_m, elements):
     return spherical_wave(angle_deg, range_m, elements, 60e9) * range_m / distances
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("elements", "most"), [(1024, 36), (16_384, 60)])
 def test_a_long_line_is_trained_in_a_few_dozen_readings(elements, most):
     meter = Meter(wave(-37, 31, elements), 0)
@@ -36,6 +37,7 @@ def test_a_long_line_is_trained_in_a_few_dozen_readings(elements, most):
     assert result.estimate.range_m == pytest.approx(31, abs=4 * result.estimate.range_std_m)
 
 
+@pytest.mark.system
 def test_hierarchical_descends_a_long_line_on_chirps():
     meter = Meter(wave(48, 24, 2048), 0)
     assert meter.gain(nfhil.train(line(2048), measure=meter).weights) > 0.95
@@ -57,6 +59,7 @@ def test_the_cost_of_fitting_every_element_is_told_before_it_starts():
     )
 
 
+@pytest.mark.system
 def test_a_calibration_that_is_only_partly_right_is_found_out():
     gains = []
     for seed in (1, 3):

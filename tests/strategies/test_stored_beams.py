@@ -131,6 +131,7 @@ def test_tracking_comes_back_from_a_blockage():
     assert np.quantile(np.abs(errors), 0.95) < 2
 
 
+@pytest.mark.system
 def test_a_scanned_table_serves_a_training_and_both_have_a_report_and_a_live_page():
     Kit(np.linspace(-20, 20, 11)).write_list()
     nfhil.scan(VIRTUAL, manifold="table.csv", angle_deg="-20:20:2", range_m=5, out="scan")

@@ -16,6 +16,7 @@ def gains(snr_db, places=PLACES, **options):
     ), results
 
 
+@pytest.mark.system
 def test_hierarchical_has_no_bad_tail_and_raises_no_false_alarm():
     found, results = gains(15)
     assert found.min() > 0.85
@@ -23,6 +24,7 @@ def test_hierarchical_has_no_bad_tail_and_raises_no_false_alarm():
     assert [result.warnings for result in results] == [[]] * len(PLACES)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("strategy", "count"),
     [("hierarchical", 268), ("far-hierarchical", 40), ("far-exhaustive", 512), ("two-stage", 24)],
@@ -39,6 +41,7 @@ def test_a_sweep_has_a_grid_fine_enough_for_most_of_the_gain(strategy):
     assert gains(40, PLACES[:3], strategy=strategy)[0].min() > 0.75
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("strategy", ["hierarchical", "adaptive", "exhaustive", "far-hierarchical"])
 @pytest.mark.parametrize("budget", [6, 17, 40])
 def test_no_strategy_exceeds_its_budget(strategy, budget):

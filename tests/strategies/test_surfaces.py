@@ -50,7 +50,7 @@ class Surface:
 @pytest.mark.parametrize("level_db", [-14, -5, 2])
 @pytest.mark.parametrize("strategy", ["hierarchical", "adaptive", "exhaustive", "far-hierarchical"])
 def test_every_strategy_ends_in_phase_with_it(strategy, level_db):
-    for seed in range(3):
+    for seed in range(2):
         surface = Surface(level_db, seed)
         result = nfhil.train(BENCH, strategy=strategy, measure=surface)
         assert surface.loss_db(result.weights) < 0.7

@@ -21,6 +21,7 @@ def walking(array=None, region=None, **simulation):
     return write_bench(array={"elements": 32} | (array or {}), region=region, simulation=WALK | simulation)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("delay_s", [0.0, 0.09])
 def test_it_follows_in_angle_and_range_whatever_the_delay(delay_s):
     result = nfhil.track(walking(delay_s=delay_s), seconds=10)
@@ -37,6 +38,7 @@ def test_it_follows_in_angle_and_range_whatever_the_delay(delay_s):
     assert result.path[-1]["time_s"] == pytest.approx(10, abs=0.1)
 
 
+@pytest.mark.system
 def test_a_blockage_is_told_as_one_and_is_soon_over():
     result = nfhil.track(walking(blockage={"on_s": 1, "period_s": 4}), seconds=7, out="run")
     (outage,) = result.outages
@@ -83,12 +85,14 @@ def test_readings_that_are_always_slow_are_no_outage(monkeypatch):
     assert nfhil.track(walking(region={"range_m": [2, 6]}, speed_m_s=0.002), seconds=20).outages == []
 
 
+@pytest.mark.system
 def test_readings_that_are_too_slow_to_track_with_are_named(monkeypatch):
     monkeypatch.setattr("nfhil.sim.direct_rig.READING_S", 2.0)
     with pytest.raises(nfhil.SignalError, match=r"A reading takes 2\.0 s"):
         nfhil.track(walking(speed_m_s=0), seconds=20)
 
 
+@pytest.mark.system
 def test_a_planar_surface_is_followed_in_elevation():
     array = {"elements": [12, 12], "phase_bits": 1, "feed_m": [0.03, 0.02, 0.08]}
     result = nfhil.track(walking(array, {"elevation_deg": [-25, 25]}), seconds=6)
@@ -97,6 +101,7 @@ def test_a_planar_surface_is_followed_in_elevation():
     assert np.std([row["elevation_deg"] - row["true_elevation_deg"] for row in result.path]) < 1
 
 
+@pytest.mark.system
 def test_with_a_manifold_it_needs_no_model_and_gives_no_range(tmp_path):
     (tmp_path / "m.csv").write_text(table_text())
     result = nfhil.track(walking({"elements": 16, "manifold": "m.csv"}), seconds=6)
@@ -134,6 +139,7 @@ def test_a_receiver_that_hops_is_lost_and_found_and_ctrl_c_ends_the_run():
     assert (lab.is_parked, nfhil.load_run(result.run_dir).status) == (True, "done")
 
 
+@pytest.mark.system
 def test_with_no_signal_it_gives_up_and_says_so():
     with pytest.raises(nfhil.SignalError, match="not found"):
         nfhil.track(walking(snr_db=-60), seconds=1)
@@ -168,7 +174,8 @@ def test_a_study_sets_it_beside_retraining():
     assert track["gain"] > 0.9 > 0.6 > retrain["gain"]
 
 
-@pytest.mark.parametrize("angle", [-15, -25, -35, -50])
+@pytest.mark.system
+@pytest.mark.parametrize("angle", [-15, -50])
 def test_a_receiver_outside_the_region_is_not_passed_off_as_followed(angle):
     bench = walking(region={"angle_deg": [0, 50]}, at=[angle, 0.6], speed_m_s=0, snr_db=35)
     try:

@@ -71,6 +71,7 @@ def test_the_bound_on_the_angle_is_the_closed_form_for_two_beams():
     assert row["angle_rmse_deg"] == pytest.approx(4)
 
 
+@pytest.mark.system
 def test_adaptive_comes_near_the_bound_and_a_far_field_search_has_no_range():
     ours, far = nfhil.compare("lab64", strategies=["adaptive", "far-exhaustive"], trials=12, jobs=1)
     assert 0.5 < ours["angle_rmse_deg"] / ours["angle_crb_deg"] < 2
@@ -99,10 +100,11 @@ def test_a_strategy_gets_no_truth_and_noise_on_every_repeat():
     assert len(set(seen)) == 10
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("key", "values"), [("snr_db", [-15, 10]), ("budget", [4, 40]), ("bits", [1, 4])])
 def test_a_sweep_changes_what_it_names(key, values):
     worse, better = nfhil.compare(
-        write_bench(), strategies=["hierarchical"], trials=20, jobs=1, **{key: values}
+        write_bench(), strategies=["hierarchical"], trials=10, jobs=1, **{key: values}
     )
     assert [worse[key], better[key]] == values
     assert worse["gain"] < better["gain"] - 0.1

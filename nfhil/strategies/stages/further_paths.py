@@ -28,6 +28,8 @@ def find_further_paths(
     A path shows as power that the known ones do not explain, in the first `sweep` readings.
     """
     found, patience = [first.posterior], task.evidence.count
+    if not _is_found(first.posterior):  # then it cannot be taken out of the readings
+        return found
     known = first.best.channel[None] * first.posterior.unit / first.unit
     while len(found) < _MOST_PATHS and last - task.evidence.count >= _FEWEST_READINGS:
         weights, amplitudes, scale = task.evidence.readings()

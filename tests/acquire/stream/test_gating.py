@@ -19,6 +19,7 @@ def prepared(desk, **receiver):
     return ledger
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("delay_s", [0, 0.0123, 0.07, 0.25, 0.9, 1.5])
 def test_any_delay_is_measured_closely_and_overlapped(desk, delay_s):
     desk.delay_s = delay_s

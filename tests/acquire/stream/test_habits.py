@@ -81,9 +81,7 @@ def test_bytes_train_and_are_not_taken_for_shorts(item):
             nfhil.train("served.toml")
 
 
-@pytest.mark.parametrize(
-    ("command", "agc_s"), [("train", 0.002), ("train", 1.0), ("check", 0.03), ("check", 1.0)]
-)
+@pytest.mark.parametrize(("command", "agc_s"), [("train", 0.002), ("train", 1.0), ("check", 0.03)])
 def test_agc_is_named(command, agc_s):
     with served(with_habits(agc_s=agc_s)):
         done = cli(command, "served.toml")

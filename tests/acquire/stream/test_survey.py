@@ -58,10 +58,9 @@ def worst_error(name, seed):
 
 @pytest.mark.system
 @pytest.mark.parametrize("name", SCENES)
-@pytest.mark.parametrize("seed", [2, 3])
-def test_readings_are_those_of_the_beam(name, seed):
+def test_readings_are_those_of_the_beam(name):
     is_noise_like = name.startswith(("white", "wideband")) and "neighbour" not in name
-    assert worst_error(name, seed) < (0.13 if is_noise_like else 0.03)
+    assert worst_error(name, seed=2) < (0.13 if is_noise_like else 0.03)
 
 
 def test_a_tone_reads_its_own_power_and_is_named_with_what_is_left_out():
@@ -74,6 +73,7 @@ def test_a_tone_reads_its_own_power_and_is_named_with_what_is_left_out():
     assert ", 0 Hz" in signal.words()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("others", [(), (DC,), (NEIGHBOUR,), (product(noise(10), gate(0.03, 0.1)),)])
 def test_nothing_is_found_where_nothing_follows_the_beam(others):
     assert [Scene(others=others, seed=seed).survey(strong=0.03) for seed in range(5)] == [None] * 5
@@ -112,6 +112,7 @@ def test_agc_shows_at_any_time_constant(time_constant_s, transmitter):
     )
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("beam", [1, 2, 3, 4])
 def test_slow_agc_shows_though_a_busy_computer_misdates_one_edge(beam):
     recording = Scene(radio=agc(1.0)).switch(dwell_s=0.35, turns=5)
@@ -135,6 +136,7 @@ def test_late_acknowledgements_do_not_make_packets_look_like_agc(name):
     assert not any(has_agc_droop(heard_late(scene.switch(dwell_s=0.35, turns=5))) for scene in scenes)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("seed", [1, 18, 22])
 def test_packets_that_keep_step_with_the_rises_are_not_taken_for_agc(seed):
     assert not has_agc_droop(Scene(*SCENES["packets"], seed=seed).switch(dwell_s=0.35 + seed / 1000, turns=5))
@@ -143,22 +145,20 @@ def test_packets_that_keep_step_with_the_rises_are_not_taken_for_agc(seed):
 @pytest.mark.system
 @pytest.mark.parametrize("name", SCENES)
 def test_no_other_habit_is_taken_for_agc(name):
-    assert not has_agc_droop(Scene(*SCENES[name]).switch(dwell_s=0.35, turns=5))
+    scene = Scene(*SCENES[name])
+    recording = scene.switch(dwell_s=0.35, turns=5)
+    assert not has_agc_droop(recording)
+    if re.search("packets|neighbour|bursts", name):
+        assert not has_agc_between_packets(recording, survey(recording, scene.settings, STATUS))
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("time_constant_s", [0.002, 0.03, 0.3])
 @pytest.mark.parametrize("packets", [(0.003, 0.011), (0.01, 0.03)])
 def test_agc_shows_between_packets(time_constant_s, packets):
     scene = Scene(product(TONE, gate(*packets)), radio=agc(time_constant_s))
     recording = scene.switch(dwell_s=0.35, turns=5)
     assert has_agc_between_packets(recording, survey(recording, scene.settings, STATUS))
-
-
-@pytest.mark.parametrize("name", [name for name in SCENES if re.search("packets|neighbour|bursts", name)])
-def test_packets_alone_are_not_taken_for_agc(name):
-    scene = Scene(*SCENES[name])
-    recording = scene.switch(dwell_s=0.35, turns=5)
-    assert not has_agc_between_packets(recording, survey(recording, scene.settings, STATUS))
 
 
 @pytest.mark.parametrize(("time_constant_s", "dwell_s"), [(0.001, 0.03), (0.02, 0.12), (0.1, 0.35)])

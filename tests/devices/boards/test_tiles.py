@@ -146,6 +146,7 @@ def test_check_names_swapped_ports_and_gives_the_lines_that_mend_them():
     assert nfhil.check(tiled(), at=(17, 0.3), board=[left, right], meter=meter)["ok"]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("plugged", "words"),
     [((2, 1, 0), "ports of boards 1 and 3 are swapped"), ((1, 2, 0), "board 1 is on board 3's port")],
