@@ -121,7 +121,8 @@ def _judged(
     warnings = " ".join(result.get("warnings", ()))
     ended_lost = "ended in an outage" in warnings
     is_unknowable = "stuck-bit" in struck and not scene.bench.profile.read_back
-    is_unknowable |= ended_lost and bool(struck & _LIKE_A_BLOCKAGE)
+    is_refuted = ended_lost or "tile-silent" in result.get("warning_codes", ())
+    is_unknowable |= is_refuted and bool(struck & _LIKE_A_BLOCKAGE)
     if wrong and not is_unknowable:
         return "misread", f"{len(wrong)} from {wrong[0]}. {result.get('error', '')}"
     if "error" in result:
@@ -129,12 +130,12 @@ def _judged(
     if scene.command[0] == "track":
         loss_db = float(np.median(_closing_losses_db(witness, run)[:20]))
     shortfall = shortfall_of(scene, lab, result, loss_db)
-    if wrong and ended_lost:
+    if wrong and is_refuted:
         return "wrong, with a warning", warnings
     if not shortfall:
         return UNSEEN if wrong else "right", warnings
     is_warned = any(word in warnings for fault, word in _WARNING_OF.items() if fault in struck)
-    is_warned |= "track-misfit" in result["warning_codes"]
+    is_warned |= bool({"track-misfit", "fading"} & set(result["warning_codes"]))
     if ended_lost:  # after a passing fault, only while there has been no time to find the receiver again
         is_warned |= (
             not struck <= set(PASSING) or len(_closing_losses_db(witness, run)) <= _READINGS_TO_RECOVER

@@ -18,6 +18,7 @@ from nfhil.acquire.stream.stream_rig import StreamRig
 from nfhil.devices.radio.samples import samples_of
 from nfhil.sim.air import Record, Served, State
 from nfhil.sim.channel import moved
+from nfhil.sim.devices.meter import INTERCEPT_DBM
 from nfhil.sim.devices.pluto import VirtualPluto
 from nfhil.sim.lab import VirtualLab
 from nfhil.store.records import Record as Measurement
@@ -64,6 +65,9 @@ class Witness:
     def _meter_span_s(self, power: float) -> tuple[float, float] | None:
         """A Pluto makes each buffer when it is asked for, and an analyser's value is its own name."""
         is_pluto = isinstance(self._lab.meter, VirtualPluto)
+        profile = self._lab.bench.meter_profile
+        if profile is not None and profile.reply.unit == "db":  # such a meter has a scale of its own
+            power *= 10 ** (INTERCEPT_DBM / 10)
         for served in reversed(self._record.served):
             if is_pluto or abs(served.values[0] / power - 1) < 1e-7:
                 return served.times_s[0], served.times_s[-1]

@@ -34,6 +34,10 @@ WORDS = {
         "receiver.tone_hz is {stated_hz:g}, and what follows the beam is {found}, so that was read.",
         "{remedy}",
     ),
+    "tile-silent": (
+        "{boards}: reversing its phases makes next to no difference to the power, so the beam lacks it.",
+        "Check its latch and its RF cable, and that nothing shades it.",
+    ),
     "sample-rate": ("{cause}", ""),
     "device-unclosed": ("{cause}", ""),
     "not-parked": ("{cause}", ""),
@@ -224,7 +228,15 @@ WORDS = {
     UNCODED: ("{cause}", ""),
 }
 # These put the readings themselves in doubt, and so whatever is made of them later.
-_ABOUT_READINGS = {"clipping", "drift", "interferer", "scale-lost", "dropout", "missed-receiver"}
+_ABOUT_READINGS = {
+    "clipping",
+    "drift",
+    "interferer",
+    "scale-lost",
+    "dropout",
+    "missed-receiver",
+    "tile-silent",
+}
 
 
 @dataclass(init=False)

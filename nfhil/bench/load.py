@@ -82,7 +82,9 @@ class Bench:
     def verify(self) -> Literal["never", "ends", "always"]:
         """Of several boards, that of the one that asks for most."""
         asked = [board.verify for board in self.boards] or ["ends"]
-        return max(asked, key=["never", "ends", "always"].index)
+        most = max(asked, key=["never", "ends", "always"].index)
+        # One number may well hide a stuck bit, which a whole beam's codes would show.
+        return "always" if most == "ends" and isinstance(self.array, StoredBeams) else most
 
     @property
     def boards(self) -> list[BoardSettings]:

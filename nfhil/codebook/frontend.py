@@ -150,7 +150,7 @@ class FrontEnd:
         norm = np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-30) if normalise else 1.0
         return Beams(codes, digital / norm, weights / norm, gains)
 
-    def reverse(self, beams: Beams, elements: slice = slice(None)) -> Beams:
+    def reverse(self, beams: Beams, elements: slice | Integers = slice(None)) -> Beams:
         """The beams with 180 degrees added to the phase of those elements."""
         codes = beams.codes.copy()
         chosen = codes[..., elements]

@@ -73,7 +73,7 @@ class Job(ABC, Generic[Finished]):
 
     def run(self, equipment: Equipment, observer: Observer | None) -> Finished:
         self.equipment, self._observer, ledger = equipment, observer, self.ledger
-        ledger.tell = self.announce
+        ledger.tell, ledger.tiles = self.announce, self.bench.tile_parts
         # The folder outlasts the devices, so that it records how they were left.
         with interruptible(), ExitStack() as folder:
             with ExitStack() as devices:

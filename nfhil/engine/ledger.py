@@ -18,7 +18,9 @@ import numpy as np
 from nfhil.acquire.rig import Level, Reading, Rig, SetUpChanged, decibels, no_signal, retaking, with_retakes
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd
+from nfhil.devices.boards.tiled_board import TilePart
 from nfhil.devices.positioners.driver import PositionerDriver
+from nfhil.engine.silent_tiles import silent_tiles
 from nfhil.errors import SignalError
 from nfhil.inference.outcome import Estimate
 from nfhil.model.geometry import Position
@@ -73,6 +75,7 @@ class Ledger:
     ) -> None:
         self.journal = Journal()
         self.positioner: PositionerDriver | None = None
+        self.tiles: list[TilePart] = []
         self.baseline: Reference | None = None
         self.count = 0  # of the readings that count so far
         self.board_identity = ""
@@ -426,6 +429,8 @@ class Ledger:
         changes_db = (now.change_db(before, _AGREEMENT_DB + 2 * fading_db) for now, before in compared)
         if drift_db := next(filter(None, changes_db), None):
             self.warn(RunWarning("drift", change_db=f"{drift_db:+.1f}"))
+        if silent := silent_tiles(self._array, self.tiles, best, level, self.level):
+            self.warn(RunWarning("tile-silent", boards=" and ".join(silent)))
         return level
 
     def _fading_db(self, strong: Beams, has_moved: bool) -> float:

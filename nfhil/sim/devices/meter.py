@@ -19,7 +19,7 @@ IDENTITY = "nfhil,virtual meter,0,1"
 _OWNERS_VALUE = "7"  # every setting starts with this, which no set-up chooses
 _SAMPLES_AVERAGED = 100
 _PATH_LOSS = 1e-4
-_INTERCEPT_DBM = 20  # a log detector's
+INTERCEPT_DBM = 20  # a log detector's
 _POINTS = 2
 _NO_DATA = "+9.91E+37"
 
@@ -149,7 +149,7 @@ class VirtualMeter:
             by_unit = {
                 "complex": [field.real, field.imag],
                 "dbm": [10 * math.log10(milliwatts)],
-                "db": [(10 * math.log10(milliwatts) - _INTERCEPT_DBM) * (reply.per_db or 1)],
+                "db": [(10 * math.log10(milliwatts) - INTERCEPT_DBM) * (reply.per_db or 1)],
                 "watts": [milliwatts / 1000],
             }
             values = [f"{value:+.9E}" for value in by_unit[reply.unit]]

@@ -102,6 +102,17 @@ def meter_of(halves, channel):
     return SimpleNamespace(read_power=read_power)
 
 
+@pytest.mark.system
+@pytest.mark.parametrize("strategy", ["hierarchical", "adaptive"])
+def test_a_tile_that_answers_and_does_not_latch_is_named(strategy):
+    halves = [Half(), Half()]
+    halves[1].set_codes = lambda codes: None
+    meter = meter_of(halves, spherical_wave(20, 0.5, 16))
+    result = nfhil.train(tiled(), strategy=strategy, board=halves, meter=meter)
+    words = result.warnings[result.warning_codes.index("tile-silent")]
+    assert ("Board 2" in words, "Board 1" in words) == (True, False)
+
+
 def test_all_are_written_at_once_and_a_reading_waits_for_the_last():
     together = threading.Barrier(2)  # neither returns until both have been called
     halves = [Half(together), Half(together)]
