@@ -63,9 +63,9 @@ WORDS = {
     ),
     "model-misfit": (
         "The model {finding} the readings, and the beam may be about {loss_db:.0f} dB short of the best.",
-        "The array may need calibration (`nfhil calibrate`) or a manifold; or reflections or noise are "
-        "strong, or the receiver is outside the region. With no budget, the adaptive strategy fits the whole "
-        "channel.",
+        "The array may need calibration (`nfhil calibrate --at auto` learns its wiring too) or a manifold; "
+        "or reflections or noise are strong, or the receiver is outside the region. With no budget, the "
+        "adaptive strategy fits the whole channel.",
     ),
     "miswired": (
         "The model does not fit the readings, and another wiring does: {found}. So no position is given, and "

@@ -37,6 +37,7 @@ from nfhil.warning import RunWarning
 _TRIAL_BEAMS, _REPEATS = 8, 4
 _SLOW_S = 0.5  # for one reading
 _FEW_TRIAL_BEAMS, _FEW_REPEATS = 4, 3
+_MOST_SWITCHINGS, _PROMISING = 4, 1.3  # the second is a ratio of amplitudes
 _REPEATS_WITHIN = 0.15  # of the step in amplitude
 _LEAST_CONTRAST_DB = 6.0  # an array gives far more, and a detector's volts, taken for dBm or watts, less
 _FREQUENCY_TOLERANCE = 0.005  # it moves an angle of 50 degrees by a third of a degree
@@ -93,7 +94,7 @@ class MeterRig(BoardRig):
         amplitudes = _amplitudes(first + self._extra_readings(beams[order[1:]]))
         pair = Pair.of(beams, levels_despite_lag(amplitudes, order))
         readings = self._switch(pair)
-        follows = self._follows(pair, readings)
+        follows = self._follows(pair, readings) or self._follows_on_average(pair, readings)
         if not follows and np.ptp(amplitudes) == 0:
             raise no_signal()
         strong_readings = [
@@ -253,6 +254,18 @@ class MeterRig(BoardRig):
         if response.late_share < 0:
             raise agc_error()
         return response.follows
+
+    def _follows_on_average(self, pair: Pair, readings: list[Reading]) -> bool:
+        """A weak signal that shows promise gets a few more switching tests."""
+        rounds = [_amplitudes(readings)]
+        while len(rounds) < _MOST_SWITCHINGS and not self._is_slow:
+            mean = np.mean(rounds, axis=0)
+            if mean[SWITCHING == 1].mean() <= _PROMISING * mean[SWITCHING == 0].mean():
+                break
+            rounds.append(_amplitudes(self._switch(pair)))
+            if (response := fit_response(np.mean(rounds, axis=0))).follows:
+                return not response.late_share
+        return False
 
     def _response(self, pair: Pair, readings: list[Reading]) -> Response:
         response = fit_response(_amplitudes(readings))

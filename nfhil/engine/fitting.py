@@ -11,6 +11,7 @@ from nfhil.engine.search import Training
 from nfhil.inference.checks import Verdict
 from nfhil.inference.evidence import Readings
 from nfhil.inference.outcome import Outcome
+from nfhil.inference.wiring_rivals import Outreads
 from nfhil.store.log import Log
 from nfhil.store.records import Record, pairs
 from nfhil.strategies.from_log import from_log
@@ -42,8 +43,10 @@ class Fitting(Training):
             self.ledger.warn(warning)
         return drive(self._strategy, self._task, _unread, (Probes(log.beams, "log"), log.powers))[0]
 
-    def _miswiring(self, verdict: Verdict, readings: Readings, spread: float | None) -> RunWarning | None:
+    def _miswiring(
+        self, verdict: Verdict, readings: Readings, outreads: Outreads | None
+    ) -> RunWarning | None:
         """A log is in element order, so no key of the bench would mend it."""
-        warning = super()._miswiring(verdict, readings, spread)
+        warning = super()._miswiring(verdict, readings, outreads)
         remedy = "Put the log's elements in nfhil's order, row by row from the top left, and fit it again."
         return warning and RunWarning(warning.code, **warning.values | {"remedy": remedy})

@@ -3,10 +3,11 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from nfhil.acquire.rig import Reading
+from nfhil.acquire.rig import Level, Reading
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.rewiring import formed_weights
 from nfhil.codebook.stored import StoredBeams
@@ -15,14 +16,17 @@ from nfhil.engine.ledger import Ledger, values_of
 from nfhil.inference.checks import Verdict, judge
 from nfhil.inference.evidence import Readings
 from nfhil.inference.outcome import Outcome
-from nfhil.inference.wiring_rivals import better_wirings, leaves_doubt
-from nfhil.model.types import Complexes
+from nfhil.inference.path_fit import beamwidths_outside
+from nfhil.inference.wiring_rivals import Outreads, better_wirings, leaves_doubt
+from nfhil.model.types import Complexes, Reals
 from nfhil.store.records import Record
 from nfhil.store.result import Measured, Result, readings_worth_keeping
 from nfhil.strategies.protocol import Probes, Strategy, Task
 from nfhil.strategies.registry import is_shipped
 from nfhil.strategies.runner import drive, one_thread
 from nfhil.warning import RunWarning
+
+_CLEARLY_STRONGER_DB = 1.5
 
 
 class _OtherBeams(Exception):
@@ -50,10 +54,10 @@ class Search(Job[Result]):
             self.announce("final check")
             weak_beams = [self._task.evidence.weakest[1], self.bench.array.null_beam(outcome.beam)]
             level = self.ledger.verify(outcome.beam, weak_beams, outcome.power)
-            outcome = self._judged(outcome, level.spread if level else None)
+            outcome = self._judged(outcome, level)
         self._outcome = replace(outcome, power=level.power) if level else outcome
 
-    def _judged(self, outcome: Outcome, spread: float | None) -> Outcome:
+    def _judged(self, outcome: Outcome, level: Level | None) -> Outcome:
         return outcome
 
     def _search(self) -> Outcome:
@@ -139,11 +143,14 @@ class Training(Search):
     def __init__(self, spec: JobSpec, strategy: Strategy) -> None:
         super().__init__(spec, strategy, may_use_cache=True)
 
-    def _judged(self, outcome: Outcome, spread: float | None) -> Outcome:
+    def _judged(self, outcome: Outcome, level: Level | None) -> Outcome:
         with one_thread():
             readings = self._task.evidence.readings()
-            verdict = judge(self._task, outcome, readings, spread)
-            if miswired := self._miswiring(verdict, readings, spread):
+            verdict = judge(self._task, outcome, readings, level.spread if level else None)
+            # Beside a direct path, a beam's power says little of its focus.
+            can_read = level is not None and not self.bench.array.geometry.direct_paths
+            outreads = partial(self._outreads, outcome.beam) if can_read else None
+            if miswired := self._miswiring(verdict, readings, outreads):
                 verdict = verdict._replace(warnings=[miswired], estimate=None, model_fits=False)
         return replace(
             outcome,
@@ -152,16 +159,30 @@ class Training(Search):
             details=outcome.details | {"model_fits": verdict.model_fits},
         )
 
-    def _miswiring(self, verdict: Verdict, readings: Readings, spread: float | None) -> RunWarning | None:
+    def _miswiring(
+        self, verdict: Verdict, readings: Readings, outreads: Outreads | None
+    ) -> RunWarning | None:
         bench, estimate = self.bench, verdict.estimate
         if isinstance(bench.array, StoredBeams):
             return None
         is_sound = verdict.model_fits and not verdict.warnings
         if is_sound and not (
-            estimate and spread and leaves_doubt(bench.assumed, readings, estimate.point, spread)
+            estimate and self._is_doubtful(estimate.point, readings, can_read=bool(outreads))
         ):
             return None
-        if not (wirings := better_wirings(bench.assumed, bench.region, readings)):
+        if not (wirings := better_wirings(bench.assumed, bench.region, readings, outreads)):
             return None
         found = "; or else ".join(wiring.told_from(bench.wiring) for wiring in wirings[:3])
         return RunWarning("miswired", found=found, remedy=bench.remedy_for(wirings[0]))
+
+    def _is_doubtful(self, point: Reals, readings: Readings, *, can_read: bool) -> bool:
+        """With the opposite sign, a near receiver seems to be very far, at the mirrored angle."""
+        if beamwidths_outside(self._task, point) > 0.1:
+            return True
+        return can_read and leaves_doubt(self.bench.assumed, readings, point)
+
+    def _outreads(self, final: Beams, rival: Beams, stated: Beams) -> bool:
+        """Whether `rival` reads clearly higher than both others. It leaves `final` on the board."""
+        level, *others = map(self.ledger.level, (rival, stated, final))
+        self.ledger.leave(final)
+        return level.change_db(max(other.power for other in others), _CLEARLY_STRONGER_DB) > 0

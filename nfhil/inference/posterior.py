@@ -449,7 +449,9 @@ class Posterior:
 def bounds_in_view(task: Assumptions) -> tuple[Reals, Reals]:
     """All that the array can see: the receiver may not be in its region."""
     region, geometry = task.region, task.array.geometry
-    in_view = geometry.span if isinstance(geometry, Manifold) else ([-1, -1, 0], [1, 1, 3 * region.high[2]])
+    # Not quite to a plane wave, so that any place has a finite range.
+    ends = [-1, -1, region.low[2] / 100], [1, 1, 3 * region.high[2]]
+    in_view = geometry.span if isinstance(geometry, Manifold) else ends
     low, high = np.where(geometry.resolving_power > 0, in_view, (region.low, region.high))
     return low, high
 

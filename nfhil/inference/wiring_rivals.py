@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.inference.evidence import Readings
 from nfhil.inference.path_fit import independent_shares
@@ -23,13 +24,16 @@ from nfhil.model.wiring import CLEARLY, Wiring
 _POINTS_PER_BEAMWIDTH = 2.5
 _ZOOMS, _ZOOMED = 4, 8
 _LEAST_ERROR = 0.02  # of the readings' amplitude: no model is better
+_ROOM_FOR_DOUBT = 0.04  # likewise
 _EXPLAINED = 0.65  # of the readings' variation
+_SUGGESTIVE = 0.87  # of the misfit of the bench's own wiring
 _REFLECTION_ODDS = 8.0  # what a second path's six unknowns gain from noise alone, 99 times in 100
 _PLACE_ODDS = math.log(4)  # for the choice of a place, which helps any wiring to fit
 _MOST_READINGS, _FEWEST_READINGS = 96, 16
 _MOST_PRODUCTS = 1 << 30  # wirings x points x readings x elements: about a second
 
 Bounds = tuple[Reals, Reals]  # the lowest point and the highest
+Outreads = Callable[[Beams, Beams], bool]
 
 
 @dataclass(frozen=True)
@@ -93,10 +97,12 @@ class WiringComparison:
         return trial.misfit < (1 - _EXPLAINED) * float(self._amplitudes.var())
 
     def beats(self, rival: Trial, stated: Trial, in_view: Bounds) -> bool:
-        """Clearly; and the bench's own wiring with a reflection from anywhere must not be far better."""
-        if not (
-            self.explains(rival) and rival.cost < stated.cost - CLEARLY and rival.misfit < stated.misfit / 2
-        ):
+        is_clear = rival.cost < stated.cost - CLEARLY and rival.misfit < stated.misfit / 2
+        return is_clear and self.may_beat(rival, stated, in_view)
+
+    def may_beat(self, rival: Trial, stated: Trial, in_view: Bounds) -> bool:
+        """It fits better; and the bench's own wiring with a reflection from anywhere is not far better."""
+        if not (self.explains(rival) and rival.misfit < _SUGGESTIVE * stated.misfit):
             return False
         direct = self.assumed.response(stated.wiring, stated.point[None]) @ self._weights
         misfits = partial(self._misfits, beside=direct)
@@ -169,19 +175,22 @@ def all_in_view(array: FrontEnd, region: Region) -> Bounds:
     return low, high
 
 
-def leaves_doubt(assumed: AssumedArray, readings: Readings, point: Reals, spread: float) -> bool:
-    """Whether one path near that point misses by far more than a reading's own `spread` in amplitude."""
+def leaves_doubt(assumed: AssumedArray, readings: Readings, point: Reals) -> bool:
+    """Whether one path near that point leaves enough unexplained to hide another wiring."""
     amplitudes, reach = readings.amplitudes, assumed.array.geometry.beamwidth / 2
     (trial,) = WiringComparison(assumed, readings.weights, amplitudes).trials(
         [assumed.wiring], (np.maximum(point - reach, -1), point + reach)
     )
-    return trial.misfit > 3 * (spread**2 / readings.scale / np.mean(amplitudes**2) + _LEAST_ERROR**2)
+    return trial.misfit > _ROOM_FOR_DOUBT**2
 
 
-def better_wirings(assumed: AssumedArray, region: Region, readings: Readings) -> list[Wiring]:
+def better_wirings(
+    assumed: AssumedArray, region: Region, readings: Readings, outreads: Outreads | None
+) -> list[Wiring]:
     """From a training's readings. A wiring that only seems to move the receiver cannot show.
 
-    The best comes first, and then any that would do as well.
+    The best comes first, and then any that would do as well. Where the readings only suggest one, `outreads`
+    settles it: it says whether that wiring's beam is clearly stronger than the bench's own.
     """
     array, count = assumed.array, len(readings.amplitudes)
     kept = np.unique(np.linspace(0, count - 1, _MOST_READINGS).astype(int))
@@ -192,8 +201,12 @@ def better_wirings(assumed: AssumedArray, region: Region, readings: Readings) ->
     comparison = WiringComparison(assumed, readings.weights[kept], readings.amplitudes[kept])
     (stated,) = comparison.trials([assumed.wiring], in_view)
     best, *others = comparison.trials(assumed.rivals[1:][:affordable], bounds)
-    if not (comparison.beats(best, stated, in_view) and comparison.is_beyond_chance(best)):
+    if not comparison.is_beyond_chance(best):
         return []
+    if not comparison.beats(best, stated, in_view):
+        beams = (array.match(assumed.response(trial.wiring, trial.point)) for trial in (best, stated))
+        if not (outreads and comparison.may_beat(best, stated, in_view) and outreads(*beams)):
+            return []
     changes = len(best.wiring.differences_from(assumed.wiring))
     close = [each.wiring for each in others if each.cost < best.cost + CLEARLY / 2]
     return [best.wiring, *(each for each in close if len(each.differences_from(assumed.wiring)) <= changes)]

@@ -105,3 +105,11 @@ def test_a_good_beam_that_owes_nothing_to_a_place_comes_with_no_position():
     result = adaptive(meter)
     assert meter.gain(result.weights) > 0.9
     assert (result.details["model_fits"], result.estimate) == (False, None)
+
+
+@pytest.mark.parametrize("seed", range(3, 6))
+def test_a_plane_wave_from_beyond_the_region_has_a_finite_range(seed):
+    meter = Meter(spherical_wave(-48, 2.2).conj(), 7, seed=seed)  # it even converges
+    result = adaptive(meter, out="run")
+    assert result.estimate is None or result.estimate.range_m < np.inf
+    assert nfhil.load_run("run").status == "done"

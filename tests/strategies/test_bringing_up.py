@@ -108,6 +108,26 @@ def test_unknown_phases_that_resemble_a_wiring_are_not_taken_for_it():
 
 
 @pytest.mark.system
+@pytest.mark.parametrize("seed", range(2))
+def test_a_weak_signal_is_averaged_before_a_check_gives_up_on_it(seed):
+    array = Array(error_deg=0)
+    array.wave, array.rng = array.wave * 0.05, np.random.default_rng(seed)
+    steps = {step["step"]: step["status"] for step in nfhil.check(array.bench, **array.devices)["checks"]}
+    assert (steps["power follows the beam"], steps["noise floor"]) == ("ok", "warning")
+
+
+@pytest.mark.system
+def test_a_wiring_that_a_training_only_suspects_is_mostly_settled_by_reading_its_beam():
+    named = 0
+    for seed in range(6):
+        array = Array(PLANE, SERPENTINE, error_deg=0, place=(12, 0.3, 10))
+        array.wave, array.rng = array.wave * 0.25, np.random.default_rng(seed)
+        result = nfhil.train(PLANE, **array.devices)
+        named += "serpentine" in " ".join(result.warnings)
+        assert np.allclose(array.weights, DELAYS[result.codes[SERPENTINE]])
+    assert named >= 4
+
+
 def test_any_order_and_the_sign_are_learned_from_spots_that_are_a_little_off():
     array = Array(channels=SHUFFLED, states=DELAYS.conj(), misplacement=1)
     result = array.calibrate()
