@@ -291,8 +291,11 @@ class MeterRig(BoardRig):
 
     def confirm(self, best: Beams, weak_beams: list[Beams]) -> None:
         for weak in self._beamformer.differing_on_the_board(best, weak_beams):
-            if self._follows(Pair(best, weak), readings := self._switch(Pair(best, weak))):
-                strong, low = (np.mean(_amplitudes(readings)[side == SWITCHING] ** 2) for side in (1, 0))
+            pair = Pair(best, weak)
+            follows = self._follows(pair, readings := self._switch(pair))
+            strong, low = (np.mean(_amplitudes(readings)[side == SWITCHING] ** 2) for side in (1, 0))
+            # Noise alone passes one test now and then, though only with little contrast.
+            if follows and (strong > 2 * low or self._follows(pair, self._switch(pair))):
                 self._note("verification", {"high_power": float(strong), "low_power": float(low)})
                 return
         if self.pair is not None and self._follows(self.pair, self._switch(self.pair)):

@@ -147,6 +147,11 @@ def test_part_of_the_fault_campaign(seed, tmp_path):
     assert verdict.kind == "right", verdict
 
 
+def test_noise_that_passes_one_switching_test_does_not_vouch_for_a_frozen_board(tmp_path):
+    verdict = one_run(1452, tmp_path)
+    assert ("frozen-beam" in verdict.struck, verdict.kind) == (True, "clear error")
+
+
 def test_the_witness_sees_even_a_few_samples_of_the_beam_before():
     def by_turns(task):
         yield task.rng.normal(size=(12, 16))
