@@ -41,7 +41,7 @@ def like_with_like() -> None:
     nfhils_own = {"layers": None, "survivors": None, "refine": True, "range_spacing": "inverse"}
     with scratch() as folder:
         for title, training, strategies in (
-            ("as published", {}, ["hierarchical", "exhaustive"]),
+            ("as published", {}, ["hierarchical", "exhaustive", "two-phase"]),
             ("refined", {"refine": True}, ["hierarchical", "benchmarks.accuracy:refined_exhaustive"]),
             ("nfhil's defaults", nfhils_own, ["hierarchical"]),
         ):
@@ -50,9 +50,8 @@ def like_with_like() -> None:
 
 
 def adaptive() -> None:
-    print(
-        study_table(nfhil.compare("paper", strategies=["adaptive"], trials=1000, budget=[16, 24, 32, 48, 64]))
-    )
+    for budgets, users in (([16, 32], 1000), ([24, 48, 64], 400)):
+        print(study_table(nfhil.compare("paper", strategies=["adaptive"], trials=users, budget=budgets)))
 
 
 def loss_and_readings(bench: Bench, strategy: str, budget: int | None, seed: int) -> tuple[float, int]:

@@ -45,6 +45,7 @@ _LIKELY_LOSS = 0.6  # a probability
 _ROUNDS_TO_KNOW_NOISE = 6  # a few readings of one beam may agree by chance
 _UNLIKELY, _SUSPICIOUS = 0.1, 0.5  # probabilities that there is so much
 _WEAK_ROUNDS = (4, 10)  # of two readings each: in general, and while it is suspicious
+_CARE_BEFORE_A_LONG_FIT = 4  # times as many rounds
 _LOST_IN_THE_NOISE = 0.15  # with less, and few readings, the whole channel's fit errs by more than it adds
 _MOST_ELEMENTS_CHEAPLY, _MOST_ELEMENTS = 256, 1024  # whose whole channel is fitted in seconds, and in minutes
 
@@ -188,17 +189,19 @@ def _weak_beams_read_high(task: Task, posterior: Posterior, last: float) -> Gene
     """
     array, repeated = task.array, list[Beams]()
     worth, false_alarm_rate = _WORTH_GATHERING[array.element_gains is not None]
+    is_long_fit = _MOST_ELEMENTS_CHEAPLY < array.elements <= _MOST_ELEMENTS and task.budget is None
+    care = _CARE_BEFORE_A_LONG_FIT if is_long_fit else 1
     for rounds in itertools.count():
         belief = _fit(task, posterior)
         residual, path = _residual(task, belief), belief.best
-        allowance = _LAST_LOOK if rounds >= max(_WEAK_ROUNDS) else 1
+        allowance = _LAST_LOOK if rounds >= care * max(_WEAK_ROUNDS) else 1
         is_high = residual.probability_above(worth / 2) > 1 - allowance * false_alarm_rate
         is_high &= residual.quantile(0.5) > worth
-        is_high &= task.noise_power is not None or rounds >= _ROUNDS_TO_KNOW_NOISE
+        is_high &= task.noise_power is not None or rounds >= care * _ROUNDS_TO_KNOW_NOISE
         # A few readings cannot show residual power that is well below the noise.
         unexplained = 1.4 * path.misfit * task.array.elements / max(path.amplitude**2, 1e-12)
         probability = residual.probability_above(float(np.clip(unexplained, worth, _WORRYING_SHARE)))
-        patience = _WEAK_ROUNDS[probability > _SUSPICIOUS]
+        patience = care * _WEAK_ROUNDS[probability > _SUSPICIOUS]
         if is_high or probability < _UNLIKELY or rounds >= patience or task.evidence.count + 2 > last:
             break
         if task.noise_power is None and not repeated:

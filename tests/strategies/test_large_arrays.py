@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import nfhil
+from benchmarks import large_arrays
 from nfhil.bench.load import load_bench
+from nfhil.sim.lab import noise_source, seeded_channel
 from nfhil.strategies.protocol import Probes
 from nfhil.strategies.registry import find_strategy
 from nfhil.strategies.runner import drive
@@ -21,6 +23,19 @@ def wave(angle_deg, range_m, elements):
     x = (np.arange(elements) - (elements - 1) / 2) * 299_792_458 / 120e9
     distances = np.hypot(range_m * np.sin(np.radians(angle_deg)) - x, range_m * np.cos(np.radians(angle_deg)))
     return spherical_wave(angle_deg, range_m, elements, 60e9) * range_m / distances
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("user", [1046, 1189])
+def test_a_few_repeats_that_agree_by_chance_do_not_start_the_long_fit(user):
+    bench, noise = large_arrays.line(1024), noise_source(user)
+    channel = seeded_channel(bench, user)
+
+    def read(probes):
+        assert not probes.stage.startswith("whole channel")
+        return channel.read(probes.beams.weights, noise)
+
+    drive(find_strategy("adaptive"), bench.task(user), read)
 
 
 @pytest.mark.system
