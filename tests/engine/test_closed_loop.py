@@ -83,8 +83,10 @@ def test_a_board_that_never_answers_trains():
 
 
 def test_a_message_sink_with_one_number_and_no_rate_trains():
-    receiver = {"address": RADIO["address"], "sink": "message", "item": "float32-db", "guard_s": 0.15}
-    train_on(small_bench(receiver=receiver, simulation={"snr_db": 50}), strategy="adaptive")
+    receiver = {"address": RADIO["address"], "sink": "message", "item": "float32-db", "guard_s": 0.25}
+    # Between lumps, a busy machine's own delays are too short to pass for the radio's pauses.
+    simulation = {"snr_db": 50, "habits": {"buffer_s": 0.05}}
+    train_on(small_bench(receiver=receiver, simulation=simulation), strategy="adaptive")
 
 
 def test_a_radio_with_a_long_delay_is_read_rightly():

@@ -120,7 +120,8 @@ def test_each_companion_file_compiles_to_its_radios_own_block(python, tmp_path):
     )
     assert len(paths) == len(SOURCES)
     for path in paths:
-        require_own_block(path, (tmp_path / f"{path.stem}.py").read_text())
+        name = re.search(r" id: (\w+)", path.read_text())[1]
+        require_own_block(path, (tmp_path / f"{name}.py").read_text())
 
 
 def require_own_block(path, code):
