@@ -89,9 +89,7 @@ class Rig(ABC):
     checks_beams = True  # False if it must take no readings for a final check
     reads_whole_band = False  # a stream then adds the noise beside the signal, as run folder version 1 did
     pair: Pair | None = None  # a strong beam and a weak one, if the set-up has found them
-    while_waiting: Callable[[], object] | None = (
-        None  # to call when it has nothing to do but wait for samples
-    )
+    while_waiting: Callable[[], object] | None = None  # work for the time until samples arrive
     _setup_readings = 0
 
     @property
