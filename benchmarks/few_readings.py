@@ -31,7 +31,7 @@ def _calibrated_gain(bench: Bench, budget: int, seed: int) -> float:
     channel, noise = seeded_channel(bench, seed, SPOT), noise_source(seed)
     try:
         outcome, _ = drive(
-            lambda task: calibrate(task, SPOT),
+            lambda task: calibrate(task, [SPOT], bench.wiring, bench.reach),
             bench.task(seed, budget),
             lambda probes: channel.read(probes.beams.weights, noise),
         )

@@ -92,6 +92,7 @@ def _find_paths(task: Task, posterior: Posterior, last: float) -> Generator[Prob
     """Stop when they are found, unless the budget has readings left that nothing else could use."""
     sweep, array = len(opening_sweep(task)), task.array
     patience = task.evidence.count + max(_READINGS_PER_BIT * region_bits(task), _FEWEST_BEFORE_GIVING_UP)
+    has_room = False
     if task.budget:
         # In a room one path never explains everything, so the posterior may be slow to settle.
         has_room = _has_room_for_whole_channel(task, last - 3 * sweep - array.elements / 2)
@@ -103,7 +104,9 @@ def _find_paths(task: Task, posterior: Posterior, last: float) -> Generator[Prob
     else:
         yield from locate(task, posterior, min(until, sweep + FEWEST_PROBES), math.inf)
         yield from locate(task, posterior, until)
-        paths = yield from find_further_paths(task, _fit(task, posterior), sweep, last - 3)
+        paths = [posterior]
+        if not has_room:  # the whole channel holds the others too
+            paths = yield from find_further_paths(task, _fit(task, posterior), sweep, last - 3)
     if len(paths) > 1 and task.evidence.count + 3 * len(paths) - 3 <= last:
         channel = yield from combine_paths(task, paths)
         # The checks must see every reading, since the beam now serves all the paths.
