@@ -25,7 +25,7 @@ def far_field() -> None:
         print(study_table(nfhil.compare(bench, strategies=["adaptive"], budget=[16, 32], trials=1000)))
 
 
-def _calibrated_gain(bench: Bench, budget: int, seed: int) -> float:
+def calibrated_gain(bench: Bench, budget: int, seed: int) -> float:
     """The mean gain of steering to 20 other places; NaN if the calibration was refused."""
     bench = bench.changed(simulation={"phase_error_deg": 180, "gain_error_db": 1, "hardware_seed": seed})
     channel, noise = seeded_channel(bench, seed, SPOT), noise_source(seed)
@@ -54,7 +54,7 @@ def _calibrated_gain(bench: Bench, budget: int, seed: int) -> float:
 def calibration() -> None:
     for bits, per_element in ((2, 4), (2, 5), (2, 8), (6, 8)):
         bench = load_bench("lab64").changed(array={"phase_bits": bits})
-        jobs = (joblib.delayed(_calibrated_gain)(bench, 64 * per_element, seed) for seed in range(60))
+        jobs = (joblib.delayed(calibrated_gain)(bench, 64 * per_element, seed) for seed in range(60))
         gains = np.array(joblib.Parallel(-1)(jobs))
         print(
             f"{bits} bits, {per_element}N: gain {np.nanmean(gains):.3f}, worst {np.nanmin(gains):.2f}, "

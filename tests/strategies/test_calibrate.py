@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import nfhil
+from benchmarks.few_readings import calibrated_gain
 from nfhil.bench.load import load_bench
 from tests.engine.test_closed_loop import served
 from tests.support import Meter, cli, small_bench, spherical_wave, write_bench
@@ -163,3 +164,10 @@ def test_the_least_budget_that_the_error_names_is_enough():
         nfhil.calibrate(bench, at=(0, 1), out="cal.json", measure=meter, budget=63)
     result = nfhil.calibrate(bench, at=(0, 1), out="cal.json", measure=meter, budget=64)
     assert (result.measurements, meter.gain(result.weights) > 0.7) == (64, True)
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("seed", [2, 18])
+def test_a_sound_fit_to_the_fewest_readings_is_not_refused(seed):
+    bench = load_bench("lab64").changed(array={"phase_bits": 2})
+    assert calibrated_gain(bench, 4 * 64, seed) > 0.8

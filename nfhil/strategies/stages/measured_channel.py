@@ -243,7 +243,10 @@ def _surprise(held_back: Patterns, fitted: Patterns, fit: ResponseFit) -> float:
     """The misfit of unseen readings, over that of the fitted ones which are about as weak."""
     unseen, seen = (abs(each.values - fit.predicted(each)) ** 2 for each in (held_back, fitted))
     weakest = np.argsort(abs(fit.predicted(fitted)))[: len(seen) // 2]
-    return float(unseen.mean() / (seen[weakest].mean() + 1e-300))
+    # A fit to few powers explains much of their noise, so even a right one does worse on unseen ones.
+    spare = max(1 - 2 * fitted.weights.shape[1] / len(seen), 0.4)
+    allowance = 1 if np.iscomplexobj(fitted.values) else max(0.5 / spare**2, 1)
+    return float(unseen.mean() / (allowance * seen[weakest].mean() + 1e-300))
 
 
 def _passed_check(
