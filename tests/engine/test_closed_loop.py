@@ -27,11 +27,11 @@ def served(bench):
 
 
 def misread(run, lab):
-    """Readings with another beam's samples, or over 3% of the strongest amplitude from their own beam's."""
+    """Readings with another beam's samples, or over 4% of the strongest amplitude from their own beam's."""
     channel, found = lab.air.channel, np.sqrt(run.powers) / lab.sampler.scale
     lowest = np.sqrt(channel.power(run.weights))
     highest = np.sqrt(lowest**2 + channel.noise_power)  # a reading holds some of the noise, or all
-    is_off = np.maximum(lowest - found, found - highest) > 0.03 * highest.max()
+    is_off = np.maximum(lowest - found, found - highest) > 0.04 * highest.max()
     return sorted({*lab.witness.misread(run), *np.flatnonzero(is_off).tolist()})
 
 

@@ -73,6 +73,9 @@ def _survey_of(
     bursts, trace = find_burst_timing(trace, fit_staircase(trace, trace.by_turns).delay, recording.step_s)
     if (edges := find_edges(trace)) is None:
         return None
+    if floor is None and band.tones_hz is not None and not bursts.gap_s:
+        # A steady tone has nothing beside it: a burst of noise happened to fall under the strong beam alone.
+        quiet = ~band.bins & ~band.foreign
     signal = Signal(recording.blocking, band, quiet, floor, bursts, max(settings.reading_s, bursts.window_s))
     return Survey(signal, _timing(edges, bursts, recording, status))
 

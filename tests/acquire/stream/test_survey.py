@@ -63,6 +63,15 @@ def test_readings_are_those_of_the_beam(name):
     assert worst_error(name, seed=2) < (0.13 if is_noise_like else 0.03)
 
 
+def test_noise_bursts_are_left_out_though_the_survey_heard_one_under_the_strong_beam_alone():
+    scene = Scene(noise_db=-32)
+    burst_s = scene.now_s + 0.06
+    scene.others = (product(noise(10), lambda times, rng: abs(times - burst_s) < 0.001),)
+    signal = scene.survey().signal
+    scene.others = (product(noise(15), gate(0.002, 0.013)),)
+    assert scene.read(signal, np.ones(100)) == pytest.approx(1, abs=0.02)
+
+
 def test_a_tone_reads_its_own_power_and_is_named_with_what_is_left_out():
     scene = Scene(others=(DC, NEIGHBOUR))
     signal = scene.survey().signal
