@@ -6,12 +6,13 @@ from nfhil.bench.load import Bench
 from nfhil.checkup.findings import Findings
 from nfhil.codebook.frontend import unit_norm
 from nfhil.codebook.rewiring import on_all_chains, with_one_chain
+from nfhil.inference.posterior import bounds_in_view
 from nfhil.inference.wiring_rivals import (
+    NEARER,
     AssumedArray,
     Bounds,
     Trial,
     WiringComparison,
-    all_in_view,
     points_within,
 )
 from nfhil.model.geometry import Position, as_option
@@ -33,7 +34,8 @@ def check_wiring(bench: Bench, place: Position, findings: Findings) -> None:
     trials = comparison.trials(assumed.rivals, bounds)
     best, stated = trials[0], next(trial for trial in trials if trial.wiring == assumed.wiring)
     tried = f"{len(trials)} wirings in {_ROUNDS * _BEAMS_A_ROUND} readings"
-    if comparison.beats(best, stated, all_in_view(bench.array, bench.region)):
+    in_view = bounds_in_view(bench.array, bench.region, NEARER)
+    if best.is_clearly_better(stated) and comparison.may_beat(best, stated, in_view):
         found = best.wiring.told_from(assumed.wiring)
         if comparison.is_beyond_chance(best):
             detail = f"Another wiring fits far better: {found}.{_open_question(bench, best, trials)}"

@@ -5,13 +5,13 @@ from functools import partial
 from typing import NoReturn
 
 from nfhil.acquire.rig import Reading
+from nfhil.codebook.beams import Beams
 from nfhil.engine.equipment import Equipment
 from nfhil.engine.job import JobSpec
 from nfhil.engine.search import Training
 from nfhil.inference.checks import Verdict
 from nfhil.inference.evidence import Readings
 from nfhil.inference.outcome import Outcome
-from nfhil.inference.wiring_rivals import Outreads
 from nfhil.store.log import Log
 from nfhil.store.records import Record, pairs
 from nfhil.strategies.from_log import from_log
@@ -44,9 +44,9 @@ class Fitting(Training):
         return drive(self._strategy, self._task, _unread, (Probes(log.beams, "log"), log.powers))[0]
 
     def _miswiring(
-        self, verdict: Verdict, readings: Readings, outreads: Outreads | None
+        self, final: Beams, verdict: Verdict, readings: Readings, *, can_read: bool
     ) -> RunWarning | None:
         """A log is in element order, so no key of the bench would mend it."""
-        warning = super()._miswiring(verdict, readings, outreads)
+        warning = super()._miswiring(final, verdict, readings, can_read=can_read)
         remedy = "Put the log's elements in nfhil's order, row by row from the top left, and fit it again."
         return warning and RunWarning(warning.code, **warning.values | {"remedy": remedy})

@@ -16,8 +16,8 @@ from nfhil.engine.ledger import Ledger, values_of
 from nfhil.inference.checks import Verdict, judge
 from nfhil.inference.evidence import Readings
 from nfhil.inference.outcome import Outcome
-from nfhil.inference.path_fit import beamwidths_outside
-from nfhil.inference.wiring_rivals import Outreads, better_wirings, leaves_doubt
+from nfhil.inference.path_fit import is_outside
+from nfhil.inference.wiring_rivals import better_wirings, leaves_doubt
 from nfhil.model.types import Complexes, Reals
 from nfhil.store.records import Record
 from nfhil.store.result import Measured, Result, readings_worth_keeping
@@ -149,8 +149,7 @@ class Training(Search):
             verdict = judge(self._task, outcome, readings, level.spread if level else None)
             # Beside a direct path, a beam's power says little of its focus.
             can_read = level is not None and not self.bench.array.geometry.direct_paths
-            outreads = partial(self._outreads, outcome.beam) if can_read else None
-            if miswired := self._miswiring(verdict, readings, outreads):
+            if miswired := self._miswiring(outcome.beam, verdict, readings, can_read=can_read):
                 verdict = verdict._replace(warnings=[miswired], estimate=None, model_fits=False)
         return replace(
             outcome,
@@ -160,28 +159,27 @@ class Training(Search):
         )
 
     def _miswiring(
-        self, verdict: Verdict, readings: Readings, outreads: Outreads | None
+        self, final: Beams, verdict: Verdict, readings: Readings, *, can_read: bool
     ) -> RunWarning | None:
         bench, estimate = self.bench, verdict.estimate
         if isinstance(bench.array, StoredBeams):
             return None
         is_sound = verdict.model_fits and not verdict.warnings
-        if is_sound and not (
-            estimate and self._is_doubtful(estimate.point, readings, can_read=bool(outreads))
-        ):
+        if is_sound and not (estimate and self._is_doubtful(estimate.point, readings, can_read=can_read)):
             return None
-        if not (wirings := better_wirings(bench.assumed, bench.region, readings, outreads)):
+        reads_higher = partial(self._reads_higher, final) if can_read else None
+        if not (wirings := better_wirings(bench.assumed, bench.region, readings, reads_higher)):
             return None
         found = "; or else ".join(wiring.told_from(bench.wiring) for wiring in wirings[:3])
         return RunWarning("miswired", found=found, remedy=bench.remedy_for(wirings[0]))
 
     def _is_doubtful(self, point: Reals, readings: Readings, *, can_read: bool) -> bool:
         """With the opposite sign, a near receiver seems to be very far, at the mirrored angle."""
-        if beamwidths_outside(self._task, point) > 0.1:
-            return True
-        return can_read and leaves_doubt(self.bench.assumed, readings, point)
+        return is_outside(self._task, point) or (
+            can_read and leaves_doubt(self.bench.assumed, readings, point)
+        )
 
-    def _outreads(self, final: Beams, rival: Beams, stated: Beams) -> bool:
+    def _reads_higher(self, final: Beams, rival: Beams, stated: Beams) -> bool:
         """Whether `rival` reads clearly higher than both others. It leaves `final` on the board."""
         level, *others = map(self.ledger.level, (rival, stated, final))
         self.ledger.leave(final)

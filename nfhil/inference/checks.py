@@ -15,7 +15,7 @@ from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.codebook.stored import StoredBeams
 from nfhil.inference.evidence import Readings, dropout
 from nfhil.inference.outcome import Assumptions, Estimate, Outcome
-from nfhil.inference.path_fit import Path, beamwidths_outside, fit_path, fit_shape, posterior_of
+from nfhil.inference.path_fit import Path, fit_path, fit_shape, is_outside, posterior_of
 from nfhil.inference.residual_power import ResidualPower, residual_power
 from nfhil.inference.stored_checks import judge_stored
 from nfhil.model.geometry import Position
@@ -143,7 +143,7 @@ def _why_weak(
         return RunWarning(
             "model-misfit", finding="may not fit" if model_fits else "does not fit", loss_db=loss_db
         )
-    if beamwidths_outside(task, path.point) > 0.1:
+    if is_outside(task, path.point):
         place = Position.at(path.point)
         return RunWarning("outside-region", angle_deg=place.angle_deg, range_m=place.range_m, loss_db=loss_db)
     return RunWarning("unsettled", loss_db=loss_db)

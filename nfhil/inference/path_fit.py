@@ -22,7 +22,7 @@ _CLOSE_FIT = 0.04  # of the strongest amplitude: no wrong place fits so well
 _CHALLENGERS, _DECISIVE_NATS = 6, 3.0
 _POINTS_PER_BEAMWIDTH, _MOST_TRIED_WEIGHTS = np.array([3, 3, 2]), 1 << 20
 _LEAST_RIVAL_MASS = 0.02
-_SAME_PLACE_BEAMWIDTHS = 0.6
+_SAME_PLACE_BEAMWIDTHS, _AT_THE_EDGE_BEAMWIDTHS = 0.6, 0.05
 _LEAST_ERROR = 0.004  # of the strongest amplitude: no model is better
 _STEPS, _NUDGE_BEAMWIDTHS = 8, 0.02
 _TAPER_NEPERS = 0.7  # from the centre to an edge
@@ -204,8 +204,8 @@ def fit_path(
     task, unit = posterior.task, posterior.unit / math.sqrt(readings.scale)
 
     def refined(point: Reals, amplitude: float, direct: complex, floor: float) -> Path:
-        is_outside = beamwidths_outside(task, point) > 0.05
-        bounds = bounds_in_view(task) if is_outside else (task.region.low, task.region.high)
+        is_free = is_outside(task, point, _AT_THE_EDGE_BEAMWIDTHS)
+        bounds = bounds_in_view(task.array, task.region) if is_free else (task.region.low, task.region.high)
         start = np.array([*point, amplitude * unit, direct.real * unit, direct.imag * unit, floor * unit**2])
         return refined_path(task.array, task.array.response, readings, start, bounds)
 
@@ -214,7 +214,7 @@ def fit_path(
         freedom = (
             max(independent_shares(readings.weights[-_EVENLY_KEPT:]).sum(), len(readings.amplitudes) / 2) - 4
         )
-        log_prior = math.log(OUTSIDE_ODDS) * (beamwidths_outside(task, path.point) > 0.05)
+        log_prior = math.log(OUTSIDE_ODDS) * is_outside(task, path.point, _AT_THE_EDGE_BEAMWIDTHS)
         log_prior -= math.log(max(path.amplitude, 1))  # far stronger than any reading showed
         return log_prior - max(freedom, 0) / 2 * math.log(path.misfit + _LEAST_ERROR**2)
 
@@ -238,7 +238,7 @@ def _best_by_least_squares(
     """Points with their path amplitudes: `near`, and a few others in view unless it has too many to try."""
     if near is not None:
         yield near, float(task.array.gain(readings.weights, near[None]).max() + 1e-9) ** -0.5
-    geometry, (low, high) = task.array.geometry, bounds_in_view(task)
+    geometry, (low, high) = task.array.geometry, bounds_in_view(task.array, task.region)
     shape = shape_of((high - low) * geometry.resolving_power * _POINTS_PER_BEAMWIDTH)
     if math.prod(shape) * geometry.elements > _MOST_TRIED_WEIGHTS:
         return
@@ -254,9 +254,10 @@ def _best_by_least_squares(
         explained[offsets.max(axis=1) < _SAME_PLACE_BEAMWIDTHS] = 0
 
 
-def beamwidths_outside(task: Assumptions, point: Reals) -> float:
+def is_outside(task: Assumptions, point: Reals, beamwidths: float = 0.1) -> bool:
+    """Of the region, by more than so much."""
     beyond = np.maximum(task.region.low - point, point - task.region.high)
-    return float((beyond * task.array.geometry.resolving_power).max())
+    return bool((beyond * task.array.geometry.resolving_power).max() > beamwidths)
 
 
 def fit_shape(array: FrontEnd, readings: Readings, beam: Complexes, direct: float) -> Path:

@@ -15,14 +15,14 @@ from functools import cached_property
 
 import numpy as np
 
-from nfhil.codebook.frontend import unit_norm
+from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.inference.cell_gains import Cells, ChirpGains, Prediction, gains_for
 from nfhil.inference.evidence import Readings
 from nfhil.inference.likelihood import log_likelihood
 from nfhil.inference.noise import Noise
 from nfhil.inference.outcome import Assumptions
 from nfhil.inference.samples import stratified_sample
-from nfhil.model.grid import lattice, shape_of
+from nfhil.model.grid import Region, lattice, shape_of
 from nfhil.model.manifold import Manifold
 from nfhil.model.types import Complexes, Reals
 
@@ -194,7 +194,9 @@ class Posterior:
         inside = self._tiles(region.low, region.high, most)
         # Between even in metres and even in 1 / range, since users could mean either.
         inside.log_prior -= np.log(inside.points[:, 2] / np.mean(inside.points[:, 2]))
-        outside = self._tiles(*bounds_in_view(self.task), most / (1 + 3 * geometry.steers_elevation))
+        outside = self._tiles(
+            *bounds_in_view(self.task.array, self.task.region), most / (1 + 3 * geometry.steers_elevation)
+        )
         outside.log_prior += math.log(OUTSIDE_ODDS)
         return inside, replace(outside, log_mass=outside.log_prior.copy())
 
@@ -446,11 +448,11 @@ class Posterior:
         return channel * math.sqrt(self.level) * self.unit
 
 
-def bounds_in_view(task: Assumptions) -> tuple[Reals, Reals]:
-    """All that the array can see: the receiver may not be in its region."""
-    region, geometry = task.region, task.array.geometry
+def bounds_in_view(array: FrontEnd, region: Region, nearer: float = 3) -> tuple[Reals, Reals]:
+    """All that the array can see, down to so many times nearer than the region: the receiver may be there."""
+    geometry = array.geometry
     # Not quite to a plane wave, so that any place has a finite range.
-    ends = [-1, -1, region.low[2] / 100], [1, 1, 3 * region.high[2]]
+    ends = [-1, -1, region.low[2] / 100], [1, 1, nearer * region.high[2]]
     in_view = geometry.span if isinstance(geometry, Manifold) else ends
     low, high = np.where(geometry.resolving_power > 0, in_view, (region.low, region.high))
     return low, high

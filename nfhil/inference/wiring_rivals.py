@@ -16,11 +16,13 @@ from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.inference.evidence import Readings
 from nfhil.inference.path_fit import independent_shares
+from nfhil.inference.posterior import bounds_in_view
 from nfhil.model.geometry import Position
 from nfhil.model.grid import Region, lattice, shape_of
 from nfhil.model.types import Complexes, Reals
 from nfhil.model.wiring import CLEARLY, Wiring
 
+NEARER = 1.5  # how much nearer than the region the bench's own wiring may put the receiver
 _POINTS_PER_BEAMWIDTH = 2.5
 _ZOOMS, _ZOOMED = 4, 8
 _LEAST_ERROR = 0.02  # of the readings' amplitude: no model is better
@@ -33,7 +35,6 @@ _MOST_READINGS, _FEWEST_READINGS = 96, 16
 _MOST_PRODUCTS = 1 << 30  # wirings x points x readings x elements: about a second
 
 Bounds = tuple[Reals, Reals]  # the lowest point and the highest
-Outreads = Callable[[Beams, Beams], bool]
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,9 @@ class Trial(NamedTuple):
     misfit: float  # the mean square of what is left of the amplitudes
     cost: float  # minus the log posterior
 
+    def is_clearly_better(self, other: "Trial") -> bool:
+        return self.cost < other.cost - CLEARLY and self.misfit < other.misfit / 2
+
 
 class WiringComparison:
     def __init__(self, assumed: AssumedArray, weights: Complexes, amplitudes: Reals) -> None:
@@ -95,10 +99,6 @@ class WiringComparison:
 
     def explains(self, trial: Trial) -> bool:
         return trial.misfit < (1 - _EXPLAINED) * float(self._amplitudes.var())
-
-    def beats(self, rival: Trial, stated: Trial, in_view: Bounds) -> bool:
-        is_clear = rival.cost < stated.cost - CLEARLY and rival.misfit < stated.misfit / 2
-        return is_clear and self.may_beat(rival, stated, in_view)
 
     def may_beat(self, rival: Trial, stated: Trial, in_view: Bounds) -> bool:
         """It fits better; and the bench's own wiring with a reflection from anywhere is not far better."""
@@ -169,12 +169,6 @@ def _shape(array: FrontEnd, bounds: Bounds) -> tuple[int, int, int]:
     return shape_of((bounds[1] - bounds[0]) * array.geometry.resolving_power * _POINTS_PER_BEAMWIDTH)
 
 
-def all_in_view(array: FrontEnd, region: Region) -> Bounds:
-    is_seen = array.geometry.resolving_power > 0
-    low, high = np.where(is_seen, ([-1, -1, 0], [1, 1, 1.5 * region.high[2]]), (region.low, region.high))
-    return low, high
-
-
 def leaves_doubt(assumed: AssumedArray, readings: Readings, point: Reals) -> bool:
     """Whether one path near that point leaves enough unexplained to hide another wiring."""
     amplitudes, reach = readings.amplitudes, assumed.array.geometry.beamwidth / 2
@@ -185,28 +179,30 @@ def leaves_doubt(assumed: AssumedArray, readings: Readings, point: Reals) -> boo
 
 
 def better_wirings(
-    assumed: AssumedArray, region: Region, readings: Readings, outreads: Outreads | None
+    assumed: AssumedArray,
+    region: Region,
+    readings: Readings,
+    reads_higher: Callable[[Beams, Beams], bool] | None,
 ) -> list[Wiring]:
     """From a training's readings. A wiring that only seems to move the receiver cannot show.
 
-    The best comes first, and then any that would do as well. Where the readings only suggest one, `outreads`
-    settles it: it says whether that wiring's beam is clearly stronger than the bench's own.
+    The best comes first, and then any that would do as well. Where the readings only suggest one,
+    `reads_higher` settles it: it says whether that wiring's beam is clearly stronger than the bench's own.
     """
     array, count = assumed.array, len(readings.amplitudes)
     kept = np.unique(np.linspace(0, count - 1, _MOST_READINGS).astype(int))
-    bounds, in_view = (region.low, region.high), all_in_view(array, region)
+    bounds, in_view = (region.low, region.high), bounds_in_view(array, region, NEARER)
     affordable = _MOST_PRODUCTS // (math.prod(_shape(array, in_view)) * len(kept) * array.elements)
     if count < _FEWEST_READINGS or affordable < 2:
         return []
     comparison = WiringComparison(assumed, readings.weights[kept], readings.amplitudes[kept])
     (stated,) = comparison.trials([assumed.wiring], in_view)
     best, *others = comparison.trials(assumed.rivals[1:][:affordable], bounds)
-    if not comparison.is_beyond_chance(best):
+    if not (comparison.is_beyond_chance(best) and comparison.may_beat(best, stated, in_view)):
         return []
-    if not comparison.beats(best, stated, in_view):
-        beams = (array.match(assumed.response(trial.wiring, trial.point)) for trial in (best, stated))
-        if not (outreads and comparison.may_beat(best, stated, in_view) and outreads(*beams)):
-            return []
+    beams = (array.match(assumed.response(trial.wiring, trial.point)) for trial in (best, stated))
+    if not (best.is_clearly_better(stated) or (reads_higher and reads_higher(*beams))):
+        return []
     changes = len(best.wiring.differences_from(assumed.wiring))
     close = [each.wiring for each in others if each.cost < best.cost + CLEARLY / 2]
     return [best.wiring, *(each for each in close if len(each.differences_from(assumed.wiring)) <= changes)]

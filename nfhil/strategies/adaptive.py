@@ -169,6 +169,8 @@ def _leaves_much_out(task: Task, found: _Found) -> Generator[Probes, Reals, bool
     reads_high = yield from _weak_beams_read_high(task, found.posterior, math.inf)
     if task.array.elements > _MOST_ELEMENTS:
         return False
+    if reads_high and is_clear_cut:
+        return True
     last = verdict()
     is_loss_likely = last.loss_probability > _LIKELY_LOSS
     if task.array.geometry.direct_paths:
@@ -176,7 +178,7 @@ def _leaves_much_out(task: Task, found: _Found) -> Generator[Probes, Reals, bool
     is_misfit = bool(last.warnings) and _misfit_exceeds_noise(task, found)
     if not is_clear_cut:
         return reads_high and is_misfit
-    return reads_high or is_loss_likely or is_misfit  # where no path fits, its nulls show nothing
+    return is_loss_likely or is_misfit  # where no path fits, its nulls show nothing
 
 
 def _misfit_exceeds_noise(task: Task, found: _Found) -> bool:

@@ -77,3 +77,13 @@ def test_the_twin_is_checked_and_trained_through_a_reset():
     assert "fault" in [
         json.loads(line)["event"] for line in Path("run/journal.jsonl").read_text().splitlines()
     ]
+
+
+def test_every_stored_beam_is_read_back_since_one_may_hide_a_stuck_bit():
+    held = []
+    board = SimpleNamespace(
+        select_beam=lambda index: held.append(26 if index == 27 else index), read_beam=lambda: held[-1]
+    )
+    meter = SimpleNamespace(read_power=lambda: 1e-3 + 2.0 ** -abs(held[-1] - 32))
+    with pytest.raises(nfhil.DeviceError, match="27 was selected, and the board holds 26"):
+        nfhil.train({"array": ARRAY}, strategy="exhaustive", board=board, meter=meter)
