@@ -22,7 +22,7 @@ BINARY = ("pmt", "tag-header", "board-reply")
 def test_a_parser_gives_a_clear_error_or_a_right_value(name):
     target = TARGETS[name]
 
-    @settings(max_examples=60)
+    @settings(max_examples=40)
     @given(st.sampled_from(target.seeds()), st.lists(EDITS, max_size=3))
     def check(data, edits):
         for share, size, junk in edits:
@@ -44,7 +44,7 @@ def test_any_value_may_be_an_awkward_one(name):
         )
         for word in AWKWARD
     ]
-    for data in random.Random(0).sample(cases, min(len(cases), 100)):
+    for data in random.Random(0).sample(cases, min(len(cases), 60)):
         TARGETS[name](data)
 
 

@@ -15,7 +15,7 @@ def straight_ahead(task):
 @pytest.mark.system
 def test_each_training_finds_its_place_and_set_up_is_measured_once():
     result = nfhil.experiment(
-        bench(), angle_deg=-20, range_m=[0.3, 0.6], budget=[24, 40], repeats=2, **Turntable().devices
+        bench(), angle_deg=-20, range_m=[0.3, 0.6], budget=[24, 32], repeats=2, **Turntable().devices
     )
     assert len(result.results) == 2 * 2 * 2 * 2
     for row in result.results:

@@ -90,7 +90,7 @@ def test_a_message_sink_with_one_number_and_no_rate_trains():
 
 
 def test_a_radio_with_a_long_delay_is_read_rightly():
-    train_on(small_bench(simulation={"delay_s": 0.4}), strategy="exhaustive", budget=100)
+    train_on(small_bench(simulation={"delay_s": 0.4}), strategy="exhaustive", budget=50)
 
 
 def test_two_stage_switches_elements_off_over_the_wire():

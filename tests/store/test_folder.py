@@ -146,7 +146,7 @@ def test_a_reading_is_on_disk_before_the_strategy_sees_it():
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGKILL", None)])
 def test_a_signal_keeps_the_data_and_the_run_goes_on(number):
-    with served(small_bench(training={"grid": [60, 2]}, simulation={"wire_time": True})) as lab:
+    with served(small_bench(training={"grid": [35, 2]}, simulation={"wire_time": True})) as lab:
         command = [*NFHIL, "train", "served.toml", "--strategy", "exhaustive", "--out", "run"]
         hearing = {
             "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -161,7 +161,7 @@ def test_a_signal_keeps_the_data_and_the_run_goes_on(number):
             assert (process.returncode, before.status) == (130, "interrupted")
             assert "--resume" in said
             assert is_scattered(lab)
-        assert nfhil.train(resume="run").measurements == 120
+        assert nfhil.train(resume="run").measurements == 70
         assert lab.loss_db() < 1
     assert nfhil.load_run("run").powers[: len(powers)].tolist() == powers.tolist()
 

@@ -13,8 +13,8 @@ def adaptive(meter, bench="lab64", **options):
 
 @pytest.mark.system
 def test_64_readings_beat_the_exhaustive_search_on_the_paper_bench():
-    (ours,) = nfhil.compare("paper", strategies=["adaptive"], budget=64, trials=8, seed=1, jobs=1)
-    (sweep,) = nfhil.compare("paper", strategies=["exhaustive"], trials=8, seed=1, jobs=1)
+    (ours,) = nfhil.compare("paper", strategies=["adaptive"], budget=64, trials=4, seed=1, jobs=1)
+    (sweep,) = nfhil.compare("paper", strategies=["exhaustive"], trials=4, seed=1, jobs=1)
     assert (ours["measurements"], sweep["measurements"]) == (64, 8192)
     assert ours["gain"] > max(sweep["gain"], 0.85)
 

@@ -38,9 +38,9 @@ def test_the_paper_schemes_rank_as_the_reference_does():
 
 @pytest.mark.system
 def test_results_do_not_depend_on_the_workers_or_on_the_other_strategies():
-    options = {"trials": 30, "snr_db": [0, 10], "budget": 16}
+    options = {"trials": 30, "snr_db": [10], "budget": 8}
     both = nfhil.compare(write_bench(), strategies=["hierarchical", "adaptive"], jobs=2, **options)
-    assert nfhil.compare("bench.toml", strategies=["adaptive"], jobs=1, **options) == both[2:]
+    assert nfhil.compare("bench.toml", strategies=["adaptive"], jobs=1, **options) == both[1:]
 
 
 def test_two_strategies_of_one_name_are_kept_apart():

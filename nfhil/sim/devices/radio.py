@@ -17,7 +17,7 @@ from nfhil.sim.devices.sampler import Sampler
 from nfhil.sim.faults import Faults
 
 _TYPES = {"sub": zmq.PUB, "pull": zmq.PUSH, "req": zmq.REP}
-_PACKET_S = 0.003
+_PACKET_S = 0.005
 _MESSAGE_RATE_HZ = 250.0  # of a message sink that states no rate
 _OUTAGE_S = 0.4
 _QUEUED_PACKETS = 4000

@@ -33,7 +33,7 @@ def noise(level_db=0, centre_hz=0, width_hz=RATE):
     def wave(times, rng):
         in_band = abs(np.fft.fftfreq(len(times), 1 / RATE) - centre_hz) <= width_hz / 2
         white = rng.standard_normal(2 * len(times)).view(complex) / np.sqrt(2 * in_band.mean())
-        return decibels(level_db) * np.fft.ifft(np.fft.fft(white) * in_band)
+        return decibels(level_db) * (white if in_band.all() else np.fft.ifft(np.fft.fft(white) * in_band))
 
     return wave
 

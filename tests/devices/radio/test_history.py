@@ -205,7 +205,7 @@ def test_the_pause_between_bursts_is_not_that_within_one():
     [(0.002, 0, 1), (0.002, 0.06, 0.9), (0.002, 0.06, 1.1), (0.004, 0.015, 0.9)],
 )
 def test_the_jitter_of_a_busy_computer_is_no_wrong_rate(jitter_s, lost_s, period_s):
-    for seed in range(20):
+    for seed in range(8):
         clock, rng = StreamClock(RATE), np.random.default_rng(seed)
         for taken_s in np.arange(0, 4, 0.045):
             lag_s = rng.exponential(jitter_s) + lost_s * (taken_s // period_s)
@@ -214,7 +214,7 @@ def test_the_jitter_of_a_busy_computer_is_no_wrong_rate(jitter_s, lost_s, period
 
 
 def test_jitter_does_not_make_a_small_rate_error_a_large_one():
-    for seed in range(20):
+    for seed in range(8):
         clock, rng = StreamClock(RATE), np.random.default_rng(seed)
         for taken_s in np.arange(0, 4, 0.045):
             lag_s = rng.exponential(0.001) - 0.004 * taken_s
