@@ -113,6 +113,8 @@ def outcome_of(job: str, seed: int) -> str:
             result = nfhil.train(lab.tables, strategy=job, budget=96, **devices)
     except nfhil.SignalError as error:
         return "NAMED" if "not wired as" in error.cause else "refused"
+    if "wiring-doubtful" in result.warning_codes:
+        return "doubted"
     return "NAMED" if {"miswired", "wiring-mended"} & set(result.warning_codes) else "not named"
 
 

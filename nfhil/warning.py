@@ -72,6 +72,11 @@ WORDS = {
         "the beam may be short. `nfhil check BENCH --at=PLACE` confirms it.",
         "{remedy}",
     ),
+    "wiring-doubtful": (
+        "The readings put the receiver outside the region. With another channel order or phase sign it would "
+        "be inside, and they would fit a little better. So the position may be mirrored, and the beam short.",
+        "Check the wiring with `nfhil check BENCH --at=PLACE`. If that is right, widen [region].",
+    ),
     "outside-region": (
         "The readings fit a receiver outside the region better, near {angle_deg:.0f} degrees and "
         "{range_m:.2g} m, so the beam may be about {loss_db:.0f} dB short.",

@@ -48,5 +48,7 @@ class Fitting(Training):
     ) -> RunWarning | None:
         """A log is in element order, so no key of the bench would mend it."""
         warning = super()._miswiring(final, verdict, readings, can_read=can_read)
+        if warning is None or warning.code != "miswired":
+            return warning
         remedy = "Put the log's elements in nfhil's order, row by row from the top left, and fit it again."
-        return warning and RunWarning(warning.code, **warning.values | {"remedy": remedy})
+        return RunWarning(warning.code, **warning.values | {"remedy": remedy})

@@ -149,8 +149,11 @@ class Training(Search):
             verdict = judge(self._task, outcome, readings, level.spread if level else None)
             # Beside a direct path, a beam's power says little of its focus.
             can_read = level is not None and not self.bench.array.geometry.direct_paths
-            if miswired := self._miswiring(outcome.beam, verdict, readings, can_read=can_read):
-                verdict = verdict._replace(warnings=[miswired], estimate=None, model_fits=False)
+            doubt = self._miswiring(outcome.beam, verdict, readings, can_read=can_read)
+        if doubt and doubt.code == "miswired":
+            verdict = verdict._replace(warnings=[doubt], estimate=None, model_fits=False)
+        elif doubt:
+            verdict.warnings.append(doubt)
         return replace(
             outcome,
             estimate=verdict.estimate,
@@ -168,16 +171,18 @@ class Training(Search):
         if is_sound and not (estimate and self._is_doubtful(estimate.point, readings, can_read=can_read)):
             return None
         reads_higher = partial(self._reads_higher, final) if can_read else None
-        if not (wirings := better_wirings(bench.assumed, bench.region, readings, reads_higher)):
-            return None
+        wirings, is_clear = better_wirings(bench.assumed, bench.region, readings, reads_higher)
+        if not is_clear:
+            return RunWarning("wiring-doubtful") if wirings else None
         found = "; or else ".join(wiring.told_from(bench.wiring) for wiring in wirings[:3])
         return RunWarning("miswired", found=found, remedy=bench.remedy_for(wirings[0]))
 
     def _is_doubtful(self, point: Reals, readings: Readings, *, can_read: bool) -> bool:
         """With the opposite sign, a near receiver seems to be very far, at the mirrored angle."""
-        return is_outside(self._task, point) or (
-            can_read and leaves_doubt(self.bench.assumed, readings, point)
-        )
+        array, region = self.bench.array, self.bench.region
+        if is_outside(array, region, point) or point[2] < 1.01 * region.low[2] < region.high[2]:
+            return True
+        return can_read and leaves_doubt(self.bench.assumed, readings, point)
 
     def _reads_higher(self, final: Beams, rival: Beams, stated: Beams) -> bool:
         """Whether `rival` reads clearly higher than both others. It leaves `final` on the board."""

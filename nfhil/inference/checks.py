@@ -143,7 +143,7 @@ def _why_weak(
         return RunWarning(
             "model-misfit", finding="may not fit" if model_fits else "does not fit", loss_db=loss_db
         )
-    if is_outside(task, path.point):
+    if is_outside(task.array, task.region, path.point):
         place = Position.at(path.point)
         return RunWarning("outside-region", angle_deg=place.angle_deg, range_m=place.range_m, loss_db=loss_db)
     return RunWarning("unsettled", loss_db=loss_db)

@@ -14,7 +14,7 @@ from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.inference.evidence import Readings
 from nfhil.inference.outcome import Assumptions
 from nfhil.inference.posterior import OUTSIDE_ODDS, Posterior, bounds_in_view
-from nfhil.model.grid import lattice, shape_of
+from nfhil.model.grid import Region, lattice, shape_of
 from nfhil.model.types import Complexes, Reals
 
 _EVENLY_KEPT, _STRONGEST_KEPT = 80, 24
@@ -204,7 +204,7 @@ def fit_path(
     task, unit = posterior.task, posterior.unit / math.sqrt(readings.scale)
 
     def refined(point: Reals, amplitude: float, direct: complex, floor: float) -> Path:
-        is_free = is_outside(task, point, _AT_THE_EDGE_BEAMWIDTHS)
+        is_free = is_outside(task.array, task.region, point, _AT_THE_EDGE_BEAMWIDTHS)
         bounds = bounds_in_view(task.array, task.region) if is_free else (task.region.low, task.region.high)
         start = np.array([*point, amplitude * unit, direct.real * unit, direct.imag * unit, floor * unit**2])
         return refined_path(task.array, task.array.response, readings, start, bounds)
@@ -214,7 +214,9 @@ def fit_path(
         freedom = (
             max(independent_shares(readings.weights[-_EVENLY_KEPT:]).sum(), len(readings.amplitudes) / 2) - 4
         )
-        log_prior = math.log(OUTSIDE_ODDS) * is_outside(task, path.point, _AT_THE_EDGE_BEAMWIDTHS)
+        log_prior = math.log(OUTSIDE_ODDS) * is_outside(
+            task.array, task.region, path.point, _AT_THE_EDGE_BEAMWIDTHS
+        )
         log_prior -= math.log(max(path.amplitude, 1))  # far stronger than any reading showed
         return log_prior - max(freedom, 0) / 2 * math.log(path.misfit + _LEAST_ERROR**2)
 
@@ -254,10 +256,10 @@ def _best_by_least_squares(
         explained[offsets.max(axis=1) < _SAME_PLACE_BEAMWIDTHS] = 0
 
 
-def is_outside(task: Assumptions, point: Reals, beamwidths: float = 0.1) -> bool:
+def is_outside(array: FrontEnd, region: Region, point: Reals, beamwidths: float = 0.1) -> bool:
     """Of the region, by more than so much."""
-    beyond = np.maximum(task.region.low - point, point - task.region.high)
-    return bool((beyond * task.array.geometry.resolving_power).max() > beamwidths)
+    beyond = np.maximum(region.low - point, point - region.high)
+    return bool((beyond * array.geometry.resolving_power).max() > beamwidths)
 
 
 def fit_shape(array: FrontEnd, readings: Readings, beam: Complexes, direct: float) -> Path:

@@ -15,7 +15,7 @@ import numpy as np
 from nfhil.codebook.beams import Beams
 from nfhil.codebook.frontend import FrontEnd, unit_norm
 from nfhil.inference.evidence import Readings
-from nfhil.inference.path_fit import independent_shares
+from nfhil.inference.path_fit import independent_shares, is_outside
 from nfhil.inference.posterior import bounds_in_view
 from nfhil.model.geometry import Position
 from nfhil.model.grid import Region, lattice, shape_of
@@ -183,26 +183,28 @@ def better_wirings(
     region: Region,
     readings: Readings,
     reads_higher: Callable[[Beams, Beams], bool] | None,
-) -> list[Wiring]:
+) -> tuple[list[Wiring], bool]:
     """From a training's readings. A wiring that only seems to move the receiver cannot show.
 
-    The best comes first, and then any that would do as well. Where the readings only suggest one,
-    `reads_higher` settles it: it says whether that wiring's beam is clearly stronger than the bench's own.
+    Gives the best, then any that would do as well, and whether they clearly beat the bench's own. Where the
+    readings only suggest so, `reads_higher` says whether the rival's beam is clearly the stronger. If that
+    does not settle it, they are still given when the bench's own puts the receiver outside its region.
     """
     array, count = assumed.array, len(readings.amplitudes)
     kept = np.unique(np.linspace(0, count - 1, _MOST_READINGS).astype(int))
     bounds, in_view = (region.low, region.high), bounds_in_view(array, region, NEARER)
     affordable = _MOST_PRODUCTS // (math.prod(_shape(array, in_view)) * len(kept) * array.elements)
     if count < _FEWEST_READINGS or affordable < 2:
-        return []
+        return [], False
     comparison = WiringComparison(assumed, readings.weights[kept], readings.amplitudes[kept])
     (stated,) = comparison.trials([assumed.wiring], in_view)
     best, *others = comparison.trials(assumed.rivals[1:][:affordable], bounds)
     if not (comparison.is_beyond_chance(best) and comparison.may_beat(best, stated, in_view)):
-        return []
+        return [], False
     beams = (array.match(assumed.response(trial.wiring, trial.point)) for trial in (best, stated))
     if not (best.is_clearly_better(stated) or (reads_higher and reads_higher(*beams))):
-        return []
+        return [best.wiring] * is_outside(array, region, stated.point), False
     changes = len(best.wiring.differences_from(assumed.wiring))
     close = [each.wiring for each in others if each.cost < best.cost + CLEARLY / 2]
-    return [best.wiring, *(each for each in close if len(each.differences_from(assumed.wiring)) <= changes)]
+    as_simple = [each for each in close if len(each.differences_from(assumed.wiring)) <= changes]
+    return [best.wiring, *as_simple], True

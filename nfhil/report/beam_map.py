@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from nfhil.codebook.frontend import FrontEnd
+from nfhil.codebook.stored import StoredBeams
 from nfhil.model.geometry import Position
 from nfhil.model.grid import Region
 from nfhil.model.manifold import Manifold
@@ -100,7 +101,8 @@ def draw_beam(axis: Axes, array: FrontEnd, region: Region, weights: Complexes, m
         origin="lower",
         extent=limits.ravel().tolist(),  # type: ignore[arg-type]
     )
-    axis.figure.colorbar(image, ax=axis, label="Gain over one element (dB)")
+    label = "Gain (dB)" if isinstance(array, StoredBeams) else "Gain over one element (dB)"
+    axis.figure.colorbar(image, ax=axis, label=label)
     axis.grid(False)
     axis.set(xlabel=view.labels[0], ylabel=view.labels[1])
     if is_level:

@@ -10,7 +10,7 @@ import pytest
 
 import nfhil
 from tests.fake_lab.lab import Clock
-from tests.support import DATA, LIGHT, cli, write_bench
+from tests.support import DATA, LIGHT, Meter, cli, spherical_wave, write_bench
 
 WAVELENGTH_M = LIGHT / 28e9
 LINE = {
@@ -126,6 +126,16 @@ def test_a_wiring_that_a_training_only_suspects_is_mostly_settled_by_reading_its
         named += "serpentine" in " ".join(result.warnings)
         assert np.allclose(array.weights, DELAYS[result.codes[SERPENTINE]])
     assert named >= 4
+
+
+@pytest.mark.system
+def test_a_receiver_that_the_opposite_sign_mirrors_is_warned_of_but_not_one_that_is_only_far():
+    def codes(channel, seed):
+        return nfhil.train("lab64", strategy="adaptive", measure=Meter(channel, 10, seed=seed)).warning_codes
+
+    mirrored = [codes(spherical_wave(35, 5).conj(), seed) for seed in range(4)]
+    assert (all(mirrored), ["wiring-doubtful"] in mirrored) == (True, True)
+    assert [codes(spherical_wave(35, 30), seed) for seed in range(3)] == [[]] * 3
 
 
 def test_any_order_and_the_sign_are_learned_from_spots_that_are_a_little_off():
