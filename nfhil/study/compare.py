@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -133,13 +134,16 @@ def run_study(
     )
     rows: list[Row] = []
     scores = []
-    for done, part in enumerate(parts, 1):
-        scores.append(part)
-        if len(scores) == len(batches):
-            rows.append(_summary(trials[len(rows)], np.concatenate(scores)))
-            scores = []
-        if advance is not None:
-            advance(done, len(trials) * len(batches))
+    with warnings.catch_warnings():
+        # joblib replaces a worker whose stored codewords have grown, and loses no job by it.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+        for done, part in enumerate(parts, 1):
+            scores.append(part)
+            if len(scores) == len(batches):
+                rows.append(_summary(trials[len(rows)], np.concatenate(scores)))
+                scores = []
+            if advance is not None:
+                advance(done, len(trials) * len(batches))
     return rows
 
 
