@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import nfhil
+from nfhil.acquire.rig import Level
 from tests.acquire.desk import WAVE, WIRE_S
 
 BEST_POWER = 0.25
@@ -135,3 +136,8 @@ def test_a_meter_that_always_reads_the_same_is_refused_at_once(desk):
     desk.read_power = lambda: 2.0
     with pytest.raises(nfhil.SignalError, match="does not follow"):
         desk.with_meter().prepare()
+
+
+def test_a_change_of_level_counts_only_if_noise_cannot_explain_it():
+    assert Level(power=4, spread=0.01).change_db(1) == pytest.approx(6.02, abs=0.01)
+    assert Level(power=4, spread=0.5).change_db(1) == 0

@@ -127,6 +127,20 @@ def test_fading_is_taken_out_of_a_streams_readings(monkeypatch):
     assert np.ptp(errors_db) < 1
 
 
+def test_fading_is_still_taken_out_after_a_restart_at_another_gain(monkeypatch):
+    lab = Lab(monkeypatch, reader="stream")
+    let_it_fade(lab, 0)
+
+    def restart(now):
+        if now.measurements == 8 and not lab.restarts:
+            lab.restart_reader(12)
+
+    run = nfhil.load_run(train(lab, strategy="exhaustive", progress=restart).run_dir)
+    true = abs(run.weights @ lab.channel()) ** 2
+    errors_db = 10 * np.log10(run.powers / true)[true > 0.005 * true.max()]
+    assert (lab.restarts, np.ptp(errors_db) < 1.5) == (1, True)
+
+
 def test_fading_is_not_taken_for_a_new_gain_after_a_restart(monkeypatch):
     lab = Lab(monkeypatch, reader="stream")
     let_it_fade(lab, 0)
