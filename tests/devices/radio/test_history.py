@@ -214,7 +214,7 @@ def test_the_jitter_of_a_busy_computer_is_no_wrong_rate(jitter_s, lost_s, period
 
 
 def test_jitter_does_not_make_a_small_rate_error_a_large_one():
-    for seed in range(8):
+    for seed in range(20):
         clock, rng = StreamClock(RATE), np.random.default_rng(seed)
         for taken_s in np.arange(0, 4, 0.045):
             lag_s = rng.exponential(0.001) - 0.004 * taken_s
