@@ -203,7 +203,7 @@ def better_wirings(
         return [], False
     beams = (array.match(assumed.response(trial.wiring, trial.point)) for trial in (best, stated))
     if not (best.is_clearly_better(stated) or (reads_higher and reads_higher(*beams))):
-        return [best.wiring] * is_outside(array, region, stated.point), False
+        return [best.wiring] if is_outside(array, region, stated.point) else [], False
     changes = len(best.wiring.differences_from(assumed.wiring))
     close = [each.wiring for each in others if each.cost < best.cost + CLEARLY / 2]
     as_simple = [each for each in close if len(each.differences_from(assumed.wiring)) <= changes]

@@ -97,14 +97,12 @@ def _find_paths(task: Task, posterior: Posterior, last: float) -> Generator[Prob
         # In a room one path never explains everything, so the posterior may be slow to settle.
         has_room = _has_room_for_whole_channel(task, last - 3 * sweep - array.elements / 2)
         patience = 3 * sweep + last / 16 if has_room else task.evidence.count + _MOST_LOCATING
-    until = min(last, int(patience))
+    until, paths = min(last, int(patience)), [posterior]
     if array.geometry.direct_paths:
         yield from locate_beside_direct_path(task, posterior, until)
-        paths = [posterior]
     else:
         yield from locate(task, posterior, min(until, sweep + FEWEST_PROBES), math.inf)
         yield from locate(task, posterior, until)
-        paths = [posterior]
         if not has_room:  # the whole channel holds the others too
             paths = yield from find_further_paths(task, _fit(task, posterior), sweep, last - 3)
     if len(paths) > 1 and task.evidence.count + 3 * len(paths) - 3 <= last:
